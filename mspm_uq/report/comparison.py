@@ -30,6 +30,7 @@ from mspm_uq.report.digests import without_rows
 from mspm_uq.study.comparison import Comparison, Difference, fits_compared, shared_outputs
 
 _LONGEST_CELL = 200
+"""The most letters in a cell of the table of what differs."""
 
 
 def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:
@@ -51,7 +52,7 @@ def comparison_figure(scenarios: Mapping[str, Findings]) -> Figure:
 
 
 def comparison_sentences(scenarios: Mapping[str, Findings], comparison: Comparison) -> list[str]:
-    """Of the foremost output."""
+    """A sentence for each scenario, about the foremost output."""
     first_name, first = next(iter(scenarios.items()))
     table = comparison.differences
     sentences = []
@@ -136,24 +137,14 @@ def comparison_sheets(scenarios: Mapping[str, Findings], table: list[Difference]
 
 
 def _differences(table: list[Difference], findings: Findings) -> Sheet:
-    rows = (
-        [
-            difference.output,
-            difference.scenario,
-            *together(difference.mean, difference.ci_low, difference.ci_high),
-        ]
-        + (
-            [""] * 5
-            if math.isnan(difference.difference)
-            else [
-                *together(difference.difference, difference.difference_ci_low, difference.difference_ci_high),
-                _band(difference),
-                _probability(difference),
-                number(difference.ratio, 3),
-            ]
-        )
-        for difference in table
-    )
+    def cells(row: Difference) -> list[str]:
+        own = [row.output, row.scenario, *together(row.mean, row.ci_low, row.ci_high)]
+        if math.isnan(row.difference):
+            return own + [""] * 5
+        gap = together(row.difference, row.difference_ci_low, row.difference_ci_high)
+        return [*own, *gap, _band(row), _probability(row), number(row.ratio, 3)]
+
+    rows = map(cells, table)
     header = [
         "output",
         "scenario",

@@ -75,12 +75,14 @@ def answer(findings: Findings) -> list[str]:
 
 
 def main_figures(findings: Findings) -> list[str]:
-    """Those that could stand beside the answer, the most fitting first."""
+    """The figures that could stand beside the answer, the most fitting first."""
     if "states" not in findings:
         return ["fitted_paths", "records"]
-    over_time = (
-        ["reliability"] if findings.facts["can_fail"] else (["measures"] if findings.stated_measures else [])
-    )
+    over_time = []
+    if findings.facts["can_fail"]:
+        over_time.append("reliability")
+    elif findings.stated_measures:
+        over_time.append("measures")
     spread = []
     if "cost" in findings.answered:
         spread.append("cost")
@@ -93,10 +95,12 @@ def standing(findings: Findings) -> str:
     """How to read the ranges, and whether a second solver has checked the numbers."""
     if "states" not in findings:
         return ""
-    band = (
-        f"A band holds the central {percent(findings)} of the results over the factors' values. It is the "
-        "uncertainty to quote, and more computing does not narrow it. "
-    )
+    band = ""
+    if has_band(findings):
+        band = (
+            f"A band holds the central {percent(findings)} of the results over the factors' values. It is "
+            "the uncertainty to quote, and more computing does not narrow it. "
+        )
     checked = {
         None: "These numbers were not checked by a second solver: mspm-uq run --verify does that.",
         "agree": "verify was run: a second, unrelated solver agrees.",
@@ -104,7 +108,7 @@ def standing(findings: Findings) -> str:
         "inconclusive": "verify was run, and was inconclusive.",
     }[findings.facts.get("verification", {}).get("verdict")]
     error = f"Numerical error is how far a computed mean may be off, at {percent(findings)} confidence."
-    return f"{band * has_band(findings)}{error} No range covers an error in the model itself. {checked}"
+    return f"{band}{error} No range covers an error in the model itself. {checked}"
 
 
 def study_sheets(study: Mapping[str, Any]) -> list[Sheet]:

@@ -13,7 +13,9 @@ import numpy as np
 from mspm_uq.display.sheets import Sheet
 
 _DIGITS = 16
-"""Of the SHA-256. They are enough to tell whether two studies have the same data."""
+"""The digits of the SHA-256 that are shown. They are enough to tell whether two studies have the
+same data.
+"""
 _MOST_CURVE_POINTS = 50
 """A longer curve is a record, such as a plant's log, and no assumption to be read point by point."""
 
@@ -48,5 +50,6 @@ def _data_in(study: Mapping[str, Any]) -> Iterator[tuple[str, Any, str, int]]:
             if isinstance(rule, list):
                 yield f"network.values.{node}.{state}", rules, state, len(rule)
     for name, curve in study.get("curves", {}).items():
-        if (count := np.size(curve["y"])) > _MOST_CURVE_POINTS:
+        count = np.size(curve["y"])
+        if count > _MOST_CURVE_POINTS:
             yield f"curves.{name}", study["curves"], name, count

@@ -22,6 +22,7 @@ from mspm_uq.study.comparison import Comparison, fits_compared
 
 FIGURE_FORMATS = ("png", "svg", "pdf")
 _LEAST_DPI, _MOST_DPI = 30, 1200
+"""The range of resolutions that a user may ask for, in dots to the inch."""
 REPORT = "report.html"
 _OURS = [
     REPORT,

@@ -16,8 +16,13 @@ from mspm_uq.report import contents
 from mspm_uq.report.digests import without_rows
 
 _MOST_ROWS = 200
+"""The most rows of a table that a page shows."""
 _FIRST_APPENDIX = 70
 """Sections from this place on vary the study, or describe it."""
+_CSS_PIXELS_PER_DOT = 0.66
+"""The size at which a page shows a figure."""
+_LONGEST_STUDY = 200_000
+"""A study with this many characters is not printed in the page."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,7 @@ class Picture:
     @property
     def width(self) -> int:
         """In CSS pixels, so that text is the same size in every figure."""
-        return round(struct.unpack(">I", self.png[16:20])[0] * 0.66)
+        return round(struct.unpack(">I", self.png[16:20])[0] * _CSS_PIXELS_PER_DOT)
 
 
 def fill(template: str, **content: Any) -> str:
@@ -46,7 +51,7 @@ def fill(template: str, **content: Any) -> str:
 def _heading(findings: Findings, topic: Topic) -> str:
     place, heading = topic.section
     others = [other for other in contents.topics_of(findings) if other.section < topic.section]
-    qualifiers = [words for other in others if (words := other.qualifier(findings))]
+    qualifiers = list(filter(None, (other.qualifier(findings) for other in others)))
     is_of_results = topic.is_of_the_study_as_stated and place < _FIRST_APPENDIX
     return f"{heading}: {'; '.join(qualifiers)}" if qualifiers and is_of_results else heading
 
@@ -72,5 +77,5 @@ def report(findings: Findings, pictures: Mapping[str, bytes]) -> str:
         standing=contents.standing(findings),
         folded=len(sections) > 2,
         sections=sections,
-        study=study if len(study) < 200_000 else None,
+        study=study if len(study) < _LONGEST_STUDY else None,
     )

@@ -16,13 +16,17 @@ from mspm_uq.display.wording import when
 _BETWEEN = {"linear": "straight lines", "log": "straight lines in log y", "step": "steps"}
 _OUTSIDE = {"stop": "", "hold": "holds", "repeat": "repeats"}
 _MOST_LISTED = 8
+"""The most points of a curve, or about the most times of an inspection, that a table lists."""
+_MOST_PANELS = 12
+"""The most curves that are drawn."""
 
 
 def _plotted(study: Mapping[str, Any]) -> list[tuple[str, Any]]:
     curves = study.get("curves", {}).items()
-    return [
+    of_numbers = [
         (name, curve) for name, curve in curves if not any(isinstance(y, str | list) for y in curve["y"])
-    ][:12]
+    ]
+    return of_numbers[:_MOST_PANELS]
 
 
 def _curves(findings: Findings) -> Figure:
@@ -50,9 +54,10 @@ def _points(curve: Mapping[str, Any]) -> str:
 
 def _schedule(inspection: Mapping[str, Any]) -> str:
     if "every" in inspection:
-        return f"every {plain(inspection['every'])}" + (
-            f", from {plain(inspection['first'])}" if "first" in inspection else ""
-        )
+        words = f"every {plain(inspection['every'])}"
+        if "first" in inspection:
+            words += f", from {plain(inspection['first'])}"
+        return words
     times = inspection["at"]
     shown = len(times) if len(times) <= _MOST_LISTED + 2 else _MOST_LISTED
     return f"at {plain(times[:shown])}" + (f" and {len(times) - shown:,} more" if len(times) > shown else "")

@@ -15,9 +15,14 @@ from mspm_uq.display.topic import Drawing, Topic, by_name
 from mspm_uq.display.wording import NEGLIGIBLE, when
 from mspm_uq.errors import share
 
+_MOST_BARS = 12
+"""The most causes that are drawn."""
+
 
 def _real(findings: Findings) -> list[int]:
-    """The largest first. What no failure came of, such as a repair in a net, is left out."""
+    """The indices of the causes, the largest first. One that no failure came of, such as a repair in a net,
+    is left out.
+    """
     means = findings["causes"][MEAN] if "causes" in findings else np.empty(0)
     return [cause for cause in np.argsort(-means, kind="stable").tolist() if means[cause] > NEGLIGIBLE]
 
@@ -27,7 +32,7 @@ def _kind(findings: Findings) -> str:
 
 
 def _causes(findings: Findings) -> Figure:
-    order = _real(findings)[:12]
+    order = _real(findings)[:_MOST_BARS]
     figure, (axes,) = canvas(
         f"Failure by {when(findings)}, by {_kind(findings)}",
         size=(7.5, 1.7 + 0.35 * len(order)),

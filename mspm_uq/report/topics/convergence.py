@@ -17,6 +17,9 @@ from mspm_uq.display.summary_keys import Number, Summary
 from mspm_uq.display.topic import Drawing, Topic, as_number, facts_in_summary, has
 from mspm_uq.display.wording import describe_solver, number, when
 
+_MOST_PANELS = 6
+"""The most outputs whose batches are drawn."""
+
 
 def _is_exact(findings: Findings) -> bool:
     """With neither sampling nor simulation, batches show nothing."""
@@ -26,10 +29,9 @@ def _is_exact(findings: Findings) -> bool:
 def _batches(findings: Findings) -> Figure:
     if "batch_states" not in findings or _is_exact(findings):
         return _solver_error(findings)
-    names = [findings.labels["state"][state] for state in style.shown_states(findings, 6)]
-    names = (
-        names if findings.headline in names or "model" in findings.study else [findings.headline, *names[:5]]
-    )
+    names = [findings.labels["state"][state] for state in style.shown_states(findings, _MOST_PANELS)]
+    if findings.headline not in names and "model" not in findings.study:
+        names = [findings.headline, *names[: _MOST_PANELS - 1]]
     figure, panels = small_multiples(f"convergence at {when(findings)}", len(names))
     for axes, name in zip(panels, names, strict=True):
         line_style = (
@@ -108,11 +110,9 @@ class Convergence(Topic):
     def sheets(self, findings: Findings) -> dict[str, Sheet]:
         if "batch_states" not in findings or _is_exact(findings):
             return {}
-        names = [
-            *["failure"] * findings.facts["can_fail"],
-            *findings.labels["state"],
-            *findings.labels["measure"],
-        ]
+        names = [*findings.labels["state"], *findings.labels["measure"]]
+        if findings.facts["can_fail"]:
+            names.insert(0, "failure")
         rows = (
             [
                 name,

@@ -16,6 +16,9 @@ from mspm_uq.display.summary_keys import Summary
 from mspm_uq.display.topic import Drawing, Topic, as_estimate, by_name, has
 from mspm_uq.display.wording import period, stated
 
+_MOST_BARS = 12
+"""The most items of cost that are drawn."""
+
 
 def _kind(findings: Findings) -> str:
     return "discounted cost" if findings.study["costs"].get("discount") else "cost"
@@ -25,7 +28,7 @@ def _figure(findings: Findings) -> Figure:
     figure, (left, right) = canvas(f"expected {_kind(findings)}", columns=2, size=(8.5, 4))
     line = draw_estimate(left, findings.labels["time"], findings["cost"], look(0))
     left.set(xlabel=time_label(findings), ylabel="Cost so far", xlim=time_span(findings))
-    order = np.argsort(-np.abs(findings["cost_items"][MEAN]), kind="stable")[:12]
+    order = np.argsort(-np.abs(findings["cost_items"][MEAN]), kind="stable")[:_MOST_BARS]
     items = findings["cost_items"][:, order]
     right.barh(range(len(order)), items[MEAN], 0.6, color=colours.light)
     right.hlines(range(len(order)), items[CI_LOW], items[CI_HIGH], color=colours.ink, linewidth=1)

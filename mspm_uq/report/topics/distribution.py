@@ -16,7 +16,7 @@ from mspm_uq.outputs import Moment
 
 
 def _headline(findings: Findings) -> Distribution | None:
-    """If it varies."""
+    """The headline's distribution, or None if it does not vary."""
     law = findings.final_distribution(findings.answered)
     finite = law.values[np.isfinite(law.values)] if law else np.empty(0)
     return law if len(finite) and np.ptp(finite) > 1e-9 * np.abs(finite).max() else None

@@ -32,8 +32,15 @@ from mspm_uq.laws.distributions import Distribution
 from mspm_uq.laws.families import FAMILIES
 from mspm_uq.model.scope import build_curves
 
-_MOST_POINTS, _MOST_TABLES = 2048, 60
+_MOST_POINTS = 2048
+"""The most points in a scatter plot."""
+_MOST_TABLES = 60
+"""The most nodes of a network whose tables are shown."""
 _FACTOR_TABLES = ("damage", "modes", "parameters", "factors", "network", "curves")
+_MOST_PANELS = 12
+"""The most factors that the output is drawn against."""
+_MOST_TABLE_ROWS = 1000
+"""The most rows of a node's table that are read out."""
 
 
 def _scatter(axes: Axes, x: Array, y: Array) -> None:
@@ -64,7 +71,7 @@ def _scale(axes: Axes, axis: str, values: Array) -> None:
 
 
 def _shown_rows(findings: Findings) -> Array:
-    """Where rows are weighted, each as often as it weighs."""
+    """The rows to draw. Where they are weighted, each comes as often as it weighs."""
     count = len(findings["row_factors"])
     if "row_weight" not in findings:
         return np.arange(count)
@@ -72,11 +79,12 @@ def _shown_rows(findings: Findings) -> Array:
 
 
 def _response(findings: Findings) -> Figure:
-    output = ranked["output"] if (ranked := RANKED.get(findings)) else findings.headline
+    ranked = RANKED.get(findings)
+    output = ranked["output"] if ranked else findings.headline
     if output not in ("failure", "reliability", *findings.labels["state"], *findings.labels["measure"]):
         output = findings.headline
     rows = _shown_rows(findings)
-    names = findings.labels["factor"][:12]
+    names = findings.labels["factor"][:_MOST_PANELS]
     values = findings.curve(output, "row_")[rows, -1]
     title = f"The {describe_output(findings, output)} at {when(findings)} in each sample, against each factor"
     figure, panels = small_multiples(title, len(names), sharey=True)
@@ -193,7 +201,8 @@ def _resulting_laws(study: Mapping[str, Any]) -> dict[str, list[str]]:
     middle = inputs.draw(unit, only=inputs.factors).values if inputs.factors else {}
     laws = {}
     for name in inputs.factors:
-        if isinstance(source := inputs.sources[name], Stated):
+        source = inputs.sources[name]
+        if isinstance(source, Stated):
             law = source.rule if isinstance(source, Formulaic) else None
             resolved = ""
             if isinstance(law, Distribution) and not law.given.keys() <= set(
@@ -222,7 +231,7 @@ def _node_tables(study: Mapping[str, Any]) -> dict[str, Sheet]:
             f"The probabilities of {name}"
             + (f", given {', '.join(node.get('parents', ()))}" if node.get("parents") else ""),
             [*node.get("parents", ()), *node["states"]],
-            list(islice(rows(node["table"], []), 1000)),
+            list(islice(rows(node["table"], []), _MOST_TABLE_ROWS)),
         )
         for index, (name, node) in enumerate(nodes)
     }

@@ -39,15 +39,25 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.outputs import Moment, Source
 
 _MOST_PANELS = 12
+"""The most states, or measures, that get a panel each."""
 _BRIEFLY = 0.15
 """Bands that overlap for less than this share of the time only cross."""
+_SMALL_FAILURE = 1e-3
+"""Under this probability, the linear panel shows failure and not reliability."""
+_SHORTEST_ODDS = 0.1
+"""A probability of failure under this is also given as "1 in N"."""
+_LONGEST_ODDS = 1e-13
+"""One under this is not, as N would have too many digits to read."""
+_UNDER_ROUNDING = 1e-3
+"""An interval that is relatively narrower than this is said to hold "before rounding"."""
 
 
 def _states(findings: Findings) -> Figure:
     names = findings.labels["state"]
     shown = style.shown_states(findings, MOST_CURVES)
     apart = USERS_AXES.get() is None and _bands_overlap(findings["states"][:, shown])
-    shown = style.shown_states(findings, _MOST_PANELS) if apart else shown
+    if apart:
+        shown = style.shown_states(findings, _MOST_PANELS)
     title = "probability that each place holds a token" if "net" in findings.study else "state probabilities"
     if len(shown) < len(names):
         title += f" ({len(shown)} of {len(names)})"
@@ -55,7 +65,9 @@ def _states(findings: Findings) -> Figure:
 
 
 def _bands_overlap(curves: Array) -> bool:
-    """Whether any two of (statistics, curves, times) do, for more than a moment."""
+    """Whether the bands of any two of the curves (statistics, curves, times) overlap for more than
+    a moment.
+    """
     low, high = curves[[BAND_LOW, BAND_HIGH]]
     overlap = (low[:, None] < high) & (high[:, None] > low)
     return bool((np.triu(overlap.mean(2), 1) > _BRIEFLY).any())
@@ -123,7 +135,7 @@ def _reliability(findings: Findings) -> Figure:
             logarithmic.set_ylim(min(low, bound / 2), max(high, 2 * bound))
     if len(panels) > 1:
         # Near 1, an axis of reliability could not be read.
-        shown = "failure" if findings["failure"][MEAN, -1] < 1e-3 else "reliability"
+        shown = "failure" if findings["failure"][MEAN, -1] < _SMALL_FAILURE else "reliability"
         draw_estimate(panels[0], times, findings[shown], line_style)
         panels[0].ticklabel_format(axis="y", useOffset=False, scilimits=(-3, 4))
         label = capital(describe_output(findings, shown))
@@ -202,7 +214,9 @@ class Probabilities(Topic):
         }
         outcomes = [(label, findings[name]) for name, label in names.items() if findings.facts["can_fail"]]
         each = [(name, curve) for name, curve in findings.each("states") if [name] != failed]
-        alone = "model" in findings.study and len(findings.labels["state"]) - len(failed) == 1 >= len(failed)
+        working = len(findings.labels["state"]) - len(failed)
+        # The row of a lone working state would only repeat the reliability.
+        alone = "model" in findings.study and working == 1 and len(failed) <= 1
         states = ((name, curve[:, -1]) for name, curve in [*outcomes, *([] if alone else each)])
         measures = ((name, curve[:, -1]) for name, curve in findings.each("measures"))
         return {
@@ -230,7 +244,7 @@ class Probabilities(Topic):
             Moment.PERIOD: f"{capital(period(findings))}, the",
             Moment.NONE: "The",
         }[findings.outputs[output].output.moment]
-        rare = output == "failure" and 1e-13 < final[MEAN] < 0.1
+        rare = output == "failure" and _LONGEST_ODDS < final[MEAN] < _SHORTEST_ODDS
         odds = f", or 1 in {float(f'{1 / final[MEAN]:.2g}'):,.0f}" if rare else ""
         spread = (
             f" Depending on the factors, it lies from {band} ({percent(findings)} band)."
@@ -243,7 +257,11 @@ class Probabilities(Topic):
                 "The mean lies above that band because it comes from rarer values of the factors than those."
             )
         if error.startswith("±"):
-            rounded = ", before rounding," if final[CI_HIGH] - final[CI_LOW] < 1e-3 * abs(final[MEAN]) else ""
+            rounded = (
+                ", before rounding,"
+                if final[CI_HIGH] - final[CI_LOW] < _UNDER_ROUNDING * abs(final[MEAN])
+                else ""
+            )
             yield f"The numerical error of that {'mean' if band else 'figure'}{rounded} is {error}."
         elif error not in ("", "none"):
             yield (

@@ -41,7 +41,12 @@ class Service(Topic):
     def brief_names(self, findings: Findings) -> tuple[str, ...]:
         inspected = "inspections" in findings.study
         renewed = not findings.facts["can_fail"]
-        return (*["averages"] * renewed, *["counts"] * (inspected or renewed), "any_failure", "long_run")
+        names = []
+        if renewed:
+            names.append("averages")
+        if inspected or renewed:
+            names.append("counts")
+        return (*names, "any_failure", "long_run")
 
     def summary(self, findings: Findings) -> Summary:
         content: Summary = {}
@@ -58,7 +63,8 @@ class Service(Topic):
             content["mean_life"] = as_estimate(findings["mean_life"])
         if "costs" in findings.study and findings.study["run"].get("long_run"):
             content["cost_rate"] = as_estimate(findings["cost_rate"]) if "cost_rate" in findings else None
-        if (least := LEAST_MEAN_LIFE.get(findings)) is not None:
+        least = LEAST_MEAN_LIFE.get(findings)
+        if least is not None:
             content["mean_life_at_least"] = least
         if engine := LONG_RUN_ENGINE.get(findings):
             content["long_run_engine"] = engine
@@ -88,14 +94,11 @@ class Service(Topic):
                 findings, f"Failure among like units by {when(findings)}", "", [row]
             )
         if WHY_NO_LONG_RUN.get(findings) is None:
-            life = (
-                [(f"mean life{in_unit(findings)}", findings["mean_life"])] if "mean_life" in findings else []
-            )
-            life += (
-                [(describe_output(findings, "cost_rate"), findings["cost_rate"])]
-                if "cost_rate" in findings
-                else []
-            )
+            life = []
+            if "mean_life" in findings:
+                life.append((f"mean life{in_unit(findings)}", findings["mean_life"]))
+            if "cost_rate" in findings:
+                life.append((describe_output(findings, "cost_rate"), findings["cost_rate"]))
             sheets["long_run"] = estimates_sheet(
                 findings, "In the long run", "", [*life, *_both(findings, "limit_")]
             )

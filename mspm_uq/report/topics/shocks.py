@@ -14,6 +14,11 @@ from mspm_uq.display.topic import Drawing, Topic, as_estimate, by_name
 from mspm_uq.display.wording import when
 from mspm_uq.solvers.base import SHOCK_BINS
 
+_MOST_BARS = 12
+"""The most states that are drawn."""
+_LEAST_DRAWN = 1e-5
+"""The counts of shocks are drawn up to the last that is likelier than this."""
+
 
 def _shocks(findings: Findings) -> Figure:
     counted = [name for name in ("shocks_per_history", "extreme_by_count") if name in findings]
@@ -21,7 +26,9 @@ def _shocks(findings: Findings) -> Figure:
         f"Shocks up to {when(findings)}", columns=1 + len(counted), size=(9 if counted else 7.5, 3.4)
     )
     failed = findings.study["model"].get("failed", [])
-    working = [index for index, name in enumerate(findings.labels["state"]) if name not in failed][:12]
+    working = [index for index, name in enumerate(findings.labels["state"]) if name not in failed][
+        :_MOST_BARS
+    ]
     names = [findings.labels["state"][i] for i in working]
     by_bar = [state_look(findings.study, findings.labels["state"], i)["color"] for i in working]
     entries = bars(panels[-1], names, findings["extreme_by_state"][:, working], by_bar)
@@ -31,7 +38,7 @@ def _shocks(findings: Findings) -> Figure:
         ("Cumulative shocks before it", "Probability of an extreme failure"),
     ]
     for axes, name, (x, y) in zip(panels, counted, labels, strict=False):
-        count = max(len(np.trim_zeros(findings["shocks_per_history"][MEAN] > 1e-5, "b")), 2)
+        count = max(len(np.trim_zeros(findings["shocks_per_history"][MEAN] > _LEAST_DRAWN, "b")), 2)
         bins = findings[name][:, :count]
         margins = np.maximum([bins[MEAN] - bins[CI_LOW], bins[CI_HIGH] - bins[MEAN]], 0)
         axes.bar(range(count), bins[MEAN], color=colours.grey, yerr=margins, error_kw={"linewidth": 0.8})
