@@ -24,7 +24,8 @@ class PortableFunction:
         return repr(self._function)
 
     def __call__(self, values: Any) -> Array:
-        self._executor.monitor = monitor = monitor_for_python()
+        monitor = monitor_for_python()
+        self._executor.monitor = monitor
         try:
             return self._function(values)
         finally:

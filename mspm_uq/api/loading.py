@@ -159,7 +159,8 @@ class Study(StudyTables):
         _write_new(path, bif_bytes(self._network()))
 
     def _network(self) -> Network:
-        if not (network := self.replace({}).network):
+        network = self.replace({}).network
+        if not network:
             raise StudyError("the study has no Bayesian network", "network", self._origins.get("", ""))
         return network
 

@@ -10,9 +10,11 @@ from mspm_uq.errors import printable
 from mspm_uq.execution.executor import Forecast, Monitor
 
 _BAR_AFTER_SECONDS = 1.0
+"""A bar appears only once work has taken this long."""
 _LONG_SECONDS = 5.0
 """A run that is forecast to take longer says so."""
 _LOG_EVERY_SECONDS = 30.0
+"""Where there is no bar, a line of progress is written this often."""
 
 
 def tell(line: str) -> None:
@@ -44,8 +46,9 @@ class Progress(Monitor):
     def forecast(self, forecast: Forecast) -> None:
         if forecast.seconds > _LONG_SECONDS:
             histories = f", {forecast.histories:,} histories in all" if forecast.histories else ""
+            solves = "solves" if forecast.rows > 1 else "solve"
             tell(
-                f"Ahead: {forecast.rows:,} solve{'s' * (forecast.rows > 1)} by {forecast.solver}{histories}. "
+                f"Ahead: {forecast.rows:,} {solves} by {forecast.solver}{histories}. "
                 "Estimate: about "
                 f"{_duration(forecast.seconds)}, and {max(forecast.memory / 1e6, 1):,.0f} MB of memory "
                 f"for results.{' The precision may take more.' if forecast.may_grow else ''}"

@@ -273,18 +273,11 @@ class Result:
 
     def _repr_html_(self) -> str:
         findings = self._findings
-        blocks = [
-            *answer(findings),
-            *(
-                [
-                    describe_solver(findings),
-                    pages.Picture("State probabilities", render(self.plot(), "png", PAGE_DPI)),
-                ]
-                if "states" in findings
-                else []
-            ),
-            *brief_sheets(findings),
-        ]
+        blocks: list[object] = [*answer(findings)]
+        if "states" in findings:
+            blocks.append(describe_solver(findings))
+            blocks.append(pages.Picture("State probabilities", render(self.plot(), "png", PAGE_DPI)))
+        blocks += brief_sheets(findings)
         return pages.fill(
             "fragment.html",
             title=findings.study.get("title") or "Result",

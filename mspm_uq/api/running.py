@@ -34,6 +34,8 @@ from mspm_uq.study.unused_columns import without_unused_columns
 from mspm_uq.study.verification import verify as verification
 
 Folder = str | os.PathLike[str]
+_MOST_THREADS = 4096
+"""A larger number of threads is taken for a slip. The option `--threads` has the same limit."""
 
 
 def run(
@@ -276,8 +278,10 @@ def verify_watched(
 def _posed(study: Study, threads: int | None, scheduler: Any) -> Iterator[tuple[Problem, Backend]]:
     if not isinstance(study, Study):
         raise TypeError(f"expected a Study, not {type(study).__name__}; for a file, use load(path)")
-    if threads is not None and (not 1 <= threads <= 4096 or scheduler is not None):
-        raise StudyError("give a number from 1 to 4096, and not together with a scheduler", "threads")
+    if threads is not None and (not 1 <= threads <= _MOST_THREADS or scheduler is not None):
+        raise StudyError(
+            f"give a number from 1 to {_MOST_THREADS}, and not together with a scheduler", "threads"
+        )
     problem = without_unused_columns(study._posed({}))
     with (
         closing(Threads(threads) if scheduler is None else Cluster(scheduler)) as backend,

@@ -312,8 +312,13 @@ def _present(findings: Findings, heading: list[str], folder: OutputFolder | None
     else:
         say(*heading)
         show(brief_sheets(findings))
-        verdict = [f"Verified: {facts['verdict']}."] if (facts := findings.facts.get("verification")) else []
-        say("", *answer(findings), *verdict, *([f"Report: {folder.path / REPORT}"] if folder else []))
+        lines = answer(findings)
+        verification = findings.facts.get("verification")
+        if verification:
+            lines.append(f"Verified: {verification['verdict']}.")
+        if folder:
+            lines.append(f"Report: {folder.path / REPORT}")
+        say("", *lines)
     warn(findings.facts["warnings"])
     if folder and folder.notice:
         tell(folder.notice)

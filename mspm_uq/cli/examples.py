@@ -36,9 +36,10 @@ def copy_examples(target: Path) -> list[Path]:
         for file in sorted((source / folder).glob("*.*"))
     }
     try:
-        if edited := [
+        edited = [
             path.name for path, content in files.items() if path.exists() and path.read_bytes() != content
-        ]:
+        ]
+        if edited:
             raise StudyError(
                 f"it holds other versions of {listing(edited)}; choose another folder, or remove them",
                 file=target,

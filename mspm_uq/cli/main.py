@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from mspm_uq.errors import RunError, StudyError, printable
 
+# Exit codes. The last is the shell's for Ctrl-C.
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
@@ -34,11 +35,9 @@ def invoke(arguments: list[str]) -> int:
 
         app(arguments, prog_name="mspm-uq")
     except SystemExit as ending:
-        return (
-            _say(INTERRUPTED, "Stopped. To go on with a run, repeat it with --resume.")
-            if ending.code == INTERRUPTED
-            else int(ending.code or 0)
-        )
+        if ending.code == INTERRUPTED:
+            return _say(INTERRUPTED, "Stopped. To go on with a run, repeat it with --resume.")
+        return int(ending.code or 0)
     except KeyboardInterrupt:
         return _say(INTERRUPTED, "Stopped.")
     except StudyError as error:

@@ -10,6 +10,9 @@ from mspm_uq.display.sheets import Sheet
 from mspm_uq.errors import printable
 
 _MOST_ROWS = 40
+"""The most rows of a table that the terminal shows."""
+_WIDTH_IN_A_LOG = 200
+"""The width that tables may take, where there is no terminal to fit them to."""
 
 
 def say(*lines: str) -> None:
@@ -29,7 +32,7 @@ def show(sheets: Iterable[Sheet]) -> None:
     from rich.table import Table
     from rich.text import Text
 
-    console = Console(width=None if sys.stdout.isatty() else 200)
+    console = Console(width=None if sys.stdout.isatty() else _WIDTH_IN_A_LOG)
     for sheet in sheets:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for heading in sheet.header:

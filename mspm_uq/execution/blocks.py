@@ -12,9 +12,17 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Fault, Solution, Solver, Work
 from mspm_uq.version import build_digest
 
+# A long simulation is cut into blocks, so a change to these may move its result within its error.
 _FIRST_EFFORT = 1.6e7
+"""The effort of the first blocks: about 16 ms, so that a short job fills all threads."""
 _MOST_EFFORT = 5e8
-"""Blocks start at about 16 ms, so that a short job fills all threads, and grow to about half a second."""
+"""Blocks grow to this effort: about half a second."""
+_BLOCKS_PER_DOUBLING = 32
+"""Their effort doubles after every so many blocks."""
+_MOST_DOUBLINGS = 10
+"""That is more doublings than it takes to reach `_MOST_EFFORT`."""
+_MOST_ROWS = 1024
+"""The most rows in a block, however cheap they are."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,7 @@ class Block:
     """The index of its first row."""
     work: Work
     columns: Array | None
-    """Those of the solution to keep; None for all."""
+    """Which columns of the solution to keep; None for all."""
     effort: float
 
     def key(self, solver: Solver) -> bytes:
@@ -77,10 +85,18 @@ def cut(work: Work, cost: Cost, columns: Array | None) -> Iterator[Block]:
                     float(cost.of(count)[0]),
                 )
         return
-    start = made = 0
+    start = 0
+    made = 0
     while start < len(work):
-        size = max(int(min(_FIRST_EFFORT * 2 ** min(made // 32, 10), _MOST_EFFORT) / effort), 1)
-        rows = work.take(slice(start, start + min(size + -size % cost.together, 1024)))
+        size = max(
+            int(
+                min(_FIRST_EFFORT * 2 ** min(made // _BLOCKS_PER_DOUBLING, _MOST_DOUBLINGS), _MOST_EFFORT)
+                / effort
+            ),
+            1,
+        )
+        size += -size % cost.together  # Up to a multiple of it.
+        rows = work.take(slice(start, start + min(size, _MOST_ROWS)))
         yield Block(start, rows, columns, effort * len(rows))
         start = start + len(rows)
         made = made + 1

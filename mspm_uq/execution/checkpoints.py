@@ -26,14 +26,22 @@ from mspm_uq.solvers.base import Solution
 from mspm_uq.tables.key_checks import Table
 from mspm_uq.version import FORMAT, __version__, build_digest
 
-_MANIFEST, _LOG = "study.json", "blocks.bin"
+_MANIFEST = "study.json"
+_LOG = "blocks.bin"
 _MAGIC = b"MSPMBLK1"
-_FRONT, _LABEL = struct.Struct("<8sI"), struct.Struct("<32sQ")
+_FRONT = struct.Struct("<8sI")
+"""The start of a record: the magic bytes and the CRC."""
+_LABEL = struct.Struct("<32sQ")
+"""What follows: the block's key and the number of doubles."""
 _FREE_TO_CHANGE = {
     *("title", "notes", "records.unused"),
     *("run.as_written", "run.headline", "run.precision", "run.samples", "sensitivity.samples"),
 }
+"""The keys of a study that may differ when it is resumed."""
 _SYNC_SECONDS = 2.0
+"""The log is forced to disk about this often, which bounds the work that a crash of the machine loses."""
+_MOST_SHOWN = 8
+"""The most changes, or entries of a list, that a message shows."""
 
 
 class Checkpoints:
@@ -111,9 +119,8 @@ class Checkpoints:
             before = saved["study"]
             newer = saved["format"] > FORMAT
             # Read again, so that keys which have been added since get their defaults.
-            before = (
-                before if newer else json.loads(json.dumps(type(study)(**before).model_dump(by_alias=True)))
-            )
+            if not newer:
+                before = json.loads(json.dumps(type(study)(**before).model_dump(by_alias=True)))
         except (OSError, ValueError, KeyError, TypeError):
             raise StudyError(
                 f"it is damaged, so the checkpoints' study is unknown; {afresh}", file=manifest
@@ -122,8 +129,11 @@ class Checkpoints:
             raise StudyError(
                 f"mspm_uq {version} wrote it in a later format; upgrade, or {afresh}", file=manifest
             )
-        if changes := list(_differences(before, json.loads(json.dumps(self._study)), "")):
-            shown = "; ".join(changes[:8]) + (f"; and {len(changes) - 8} more" if len(changes) > 8 else "")
+        changes = list(_differences(before, json.loads(json.dumps(self._study)), ""))
+        if changes:
+            shown = "; ".join(changes[:_MOST_SHOWN])
+            if len(changes) > _MOST_SHOWN:
+                shown += f"; and {len(changes) - _MOST_SHOWN} more"
             raise StudyError(
                 f"the checkpoints are of a different study: {shown}. Undo that, or {afresh}",
                 file=manifest.parent,
@@ -160,7 +170,12 @@ def _differences(before: Any, now: Any, key: str) -> Iterator[str]:
             and list(before) != list(now)
         ):
             yield f"{key} are in another order"
-    elif isinstance(before, list) and isinstance(now, list) and len(before) == len(now) > 8 and before != now:
+    elif (
+        isinstance(before, list)
+        and isinstance(now, list)
+        and len(before) == len(now) > _MOST_SHOWN
+        and before != now
+    ):
         index = next(index for index, (old, new) in enumerate(zip(before, now, strict=True)) if old != new)
         yield f"{key}, entry {index + 1}, was {before[index]!r} and is {now[index]!r}"
     elif before != now:
@@ -168,10 +183,8 @@ def _differences(before: Any, now: Any, key: str) -> Iterator[str]:
 
 
 def _shown(value: Any) -> str:
-    return (
-        "not set"
-        if value is None
-        else f"a list of {len(value)}"
-        if isinstance(value, list) and len(value) > 8
-        else f"{value!r:.70}"
-    )
+    if value is None:
+        return "not set"
+    if isinstance(value, list) and len(value) > _MOST_SHOWN:
+        return f"a list of {len(value)}"
+    return f"{value!r:.70}"

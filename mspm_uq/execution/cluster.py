@@ -14,8 +14,15 @@ from mspm_uq.solvers.base import Fault, Solution, Solver, Unsupported, running
 from mspm_uq.version import __version__, build_digest
 
 _CONNECT_SECONDS = 5
+"""How long to wait for the scheduler to answer."""
 _PATIENCE_SECONDS = 60
 """How long to wait with no workers at all."""
+_POLL_SECONDS = 0.2
+"""The pause between looks for a first worker."""
+_RECOUNT_SECONDS = 1
+"""The workers' threads are counted again after this long."""
+_CLOSE_SECONDS = 2
+"""How long to wait for the connection to close."""
 
 
 def identity() -> str:
@@ -44,6 +51,7 @@ def _solve(parcel: bytes, expected: str) -> list[Solution] | Exception:
 
 class Cluster:
     bundle_effort = 3e8
+    """Blocks are sent together until they add up to about 0.3 s, which shares out the overhead of a task."""
 
     def __init__(self, scheduler: Any) -> None:
         """`scheduler` is an address, a Dask cluster, or a `distributed.Client`. The last two stay open."""
@@ -57,7 +65,7 @@ class Cluster:
         self._manned = time.monotonic()
         try:
             while not self.check():
-                time.sleep(0.2)
+                time.sleep(_POLL_SECONDS)
             self._require_same_version()
         except BaseException:
             self.close()
@@ -85,7 +93,7 @@ class Cluster:
 
     def check(self) -> Any:
         now = time.monotonic()
-        if now - self._counted > 1 or not self._threads:
+        if now - self._counted > _RECOUNT_SECONDS or not self._threads:
             if self._client.status != "running":
                 raise RunError("the connection to the scheduler was lost; start it again, and resume the run")
             self._threads = sum(self._client.nthreads().values())
@@ -104,7 +112,7 @@ class Cluster:
 
     def close(self) -> None:
         if self._owned:
-            self._client.close(timeout=2)
+            self._client.close(timeout=_CLOSE_SECONDS)
 
     def _require_same_version(self) -> None:
         try:

@@ -18,10 +18,21 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.solvers.base import Solution, Solver, Work, running
 
 _PILOT_EFFORT = 3e5
+"""A simulator's pilot gets more histories until it takes this much effort."""
 _SPARE_SHARE = 0.07
-"""Of the effort so far. A run has a few such results, which together should take under a fifth of it."""
+"""A result that nobody asked for may take this share of the effort so far. A run has a few such results,
+which together should take under a fifth of it.
+"""
 _LEAST_SPARE = 1e8
-"""About a tenth of a second, which is little beside starting up."""
+"""It may always take this effort: about a tenth of a second, which is little beside starting up."""
+_PILOT_GROWTH = 64
+"""Each pilot has this many times the histories of the one before."""
+_MOST_SECONDS_PER_EFFORT = 3e-9
+"""Caps what a simulator's short pilot says a unit of effort takes. It enters only the forecast."""
+_POLL_SECONDS = 0.2
+"""While no block finishes, the backend is checked this often."""
+_BUNDLES_PER_SLOT = 3
+"""This many bundles are kept in flight for each thread, so that none waits for work."""
 
 
 @dataclass(frozen=True)
@@ -57,9 +68,11 @@ class Executor:
         self.checkpoints = checkpoints
         self.monitor = monitor or Monitor()
         self.seconds = 0.0
-        """In solver calls, compilation left out."""
+        """The time spent in solver calls, compilation left out."""
         self.effort = 0.0
-        """Of those calls, as the solvers count it. Blocks from checkpoints count too, so that it repeats."""
+        """The effort of those calls, as the solvers count it. Blocks from checkpoints count too, so that it
+        repeats.
+        """
 
     @property
     def spare_effort(self) -> float:
@@ -83,8 +96,10 @@ class Executor:
                     return Cost(effort, 0.0), seconds / effort
                 setup = solver.setup_effort(row)
                 if effort >= _PILOT_EFFORT or count == row.histories[0]:
-                    return Cost(setup, effort / count), min(seconds / (effort + setup), 3e-9)
-                count *= 64
+                    return Cost(setup, effort / count), min(
+                        seconds / (effort + setup), _MOST_SECONDS_PER_EFFORT
+                    )
+                count *= _PILOT_GROWTH
         finally:
             stop[0] = 1
 
@@ -147,7 +162,7 @@ class Executor:
         def collect(leave: int) -> Iterator[tuple[int, Block, Solution]]:
             while len(pending) > leave:
                 try:
-                    future = finished.get(timeout=0.2)
+                    future = finished.get(timeout=_POLL_SECONDS)
                 except queue.Empty:
                     backend.check()
                     continue
@@ -158,13 +173,14 @@ class Executor:
 
         try:
             for index, block in blocks:
-                if store and (saved := store.load(block.key(solver), len(block.work), width)):
+                saved = store and store.load(block.key(solver), len(block.work), width)
+                if saved:
                     yield index, block, saved
                     continue
                 bundle.append((index, block))
                 if sum(bundled.effort for _, bundled in bundle) >= backend.bundle_effort:
                     send()
-                    yield from collect(3 * backend.slots)
+                    yield from collect(_BUNDLES_PER_SLOT * backend.slots)
             if bundle:
                 send()
             yield from collect(0)

@@ -13,6 +13,8 @@ from mspm_uq.solvers.base import Solution, Solver, running
 from mspm_uq.solvers.compiling.jit import COMPILING
 
 T = TypeVar("T")
+_POLL_SECONDS = 0.1
+"""How often a waiting thread returns to Python, where Ctrl-C can reach it."""
 
 
 class Backend(Protocol):
@@ -69,7 +71,8 @@ class Threads:
     def cancel(self, futures: list[Future[list[Solution]]]) -> None:
         for future in futures:
             future.cancel()
-        self._stop[0], self._stop = 1, running()
+        self._stop[0] = 1
+        self._stop = running()  # Later work gets a flag of its own.
 
     def close(self) -> None:
         self._pool.shutdown(wait=False)
@@ -88,7 +91,7 @@ def interruptibly(task: Callable[[], T], if_compiling: Callable[[], None] | None
     thread = threading.Thread(target=attempt, daemon=True)
     thread.start()
     while thread.is_alive():
-        thread.join(0.1)
+        thread.join(_POLL_SECONDS)
         if if_compiling and COMPILING.is_set():
             if_compiling()
             if_compiling = None
