@@ -14,6 +14,7 @@ from mspm_uq.core.distribution import LEVELS, Distribution
 from mspm_uq.core.findings import BAND_HIGH, BAND_LOW, STATISTICS
 from mspm_uq.display.canvas import text
 from mspm_uq.display.distributions import draw_exceedance, draw_histogram, draw_over_names, draw_over_numbers
+from mspm_uq.display.palette import colours
 from mspm_uq.errors import StudyError, require_known
 from mspm_uq.expressions.expression import Array
 
@@ -168,6 +169,8 @@ class Estimate:
         keys = {"label": None if label is None else text(label), **line}
         draw = draw_over_numbers if along.dtype.kind in "fi" else draw_over_names
         draw(ax, along, statistics, ends, median=median, color=color, **keys)
+        if bands is not None or median:
+            _name_the_parts(ax, () if bands is None else bands, median)
         if axes and not ax.get_xlabel():
             ax.set_xlabel(text(axes[-1]))
         return ax
@@ -208,10 +211,18 @@ class Estimate:
         ax = _current_axes() if ax is None else ax
         colour = ax.plot([], [], color=color)[0].get_color()
         kinds[kind](ax, law, colour, [float(self.mean)], label=None if label is None else text(label), **look)
-        for name, value, dashes in (("mean", self.mean, "-"), ("median", self.median, "--")):
-            if value is not None:
+        is_time = "level" in self.mean.coords
+        marks = [("by the mean curve" if is_time else "mean", self.mean, "-"), ("median", self.median, "--")]
+        for name, value, dashes in marks:
+            if value is not None and np.isfinite(value):
                 words = name if label is None else f"{label}, {name}"
                 ax.axvline(float(value), color=colour, linestyle=dashes, linewidth=1.2, label=text(words))
+        note = None
+        if np.isinf(law.values).any():
+            note = f"{law.exceedance(law.values[np.isfinite(law.values)].max()):.0%} lie past the horizon"
+        if not ax.get_xlabel():
+            ax.set_xlabel(text(str(self.mean.name or "").replace("_", " ")))
+        ax.legend(title=note)
         return ax
 
     def __repr__(self) -> str:
@@ -224,6 +235,16 @@ class Estimate:
             f"<Estimate{f' over {sizes}; the last' if sizes else ''}: {mean:.4g}, ci {low:.4g} to "
             f"{high:.4g}{spread}>"
         )
+
+
+def _name_the_parts(ax: Any, bands: Sequence[float], median: bool) -> None:
+    """In a legend, whose title gives the widths of the bands."""
+    named = ax.get_legend_handles_labels()[1]
+    for name, dashes in [("mean", "-"), ("median", "--")][: 2 if median else 1]:
+        if name not in named:
+            ax.plot([], [], color=colours.grey, linestyle=dashes, label=name)
+    widths = ", ".join(f"{100 * width:g}%" for width in sorted(np.ravel(bands).tolist()))
+    ax.legend(title=f"Bands: {widths}" if widths else None)
 
 
 def _current_axes() -> Any:

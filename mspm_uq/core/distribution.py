@@ -82,7 +82,10 @@ class Distribution:
         return np.where((low == high) | (share == 0), low, np.where(share == 1, high, between))
 
     def exceedance(self, threshold: float) -> Array:
-        """The probability of more than this. Past the table's ends it is 0 or 1."""
+        """The probability of more than this. Past the table's ends it is 0 or 1.
+
+        A time past the horizon is held as infinite, so beyond the last that is not, it is NaN.
+        """
         from scipy.special import ndtr, ndtri
 
         count = len(self.values)
@@ -99,4 +102,6 @@ class Distribution:
             scores = ndtri(LEVELS)
             found = ndtr(-(scores[after - 1] + share * (scores[after] - scores[after - 1])))[0]
         found = np.where(under[0] == 0, 1.0, np.where(under[0] == count, 0.0, found))
-        return np.where(np.isnan(self.values).any(0), np.nan, found)
+        last_finite = np.where(self.values < np.inf, self.values, -np.inf).max(0)
+        is_unknown = (self.values[-1] == np.inf) & (threshold > last_finite)
+        return np.where(np.isnan(self.values).any(0) | is_unknown, np.nan, found)

@@ -4,7 +4,18 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from mspm_uq.core.findings import Findings
+import numpy as np
+
+from mspm_uq.core.findings import (
+    BAND_HIGH,
+    BAND_HIGH_CI,
+    BAND_LOW,
+    BAND_LOW_CI,
+    CI_HIGH,
+    CI_LOW,
+    MEAN,
+    Findings,
+)
 from mspm_uq.core.outer.cases import case_ratio
 from mspm_uq.core.outer.precision import Goal, add_precision, refine
 from mspm_uq.core.outer.propagation import Propagation
@@ -31,6 +42,19 @@ def to_precision(first: Propagation, findings: Findings | None = None) -> Propag
     if problem.run.precision and found.design.histories != reusable.histories:
         reusable = replace(reusable, histories=found.design.histories)
     return replace(found, before_refining=reusable)
+
+
+def check_precision_of_answer(findings: Findings, problem: Problem) -> None:
+    """The answer may open with an output that follows from the refined one, or comes from another solver."""
+    precision = findings.facts.get("precision")
+    statistics = findings.final(findings.answered)
+    if not (precision and precision["met"] and np.isfinite(statistics[MEAN])):
+        return
+    parts = [(MEAN, [CI_LOW, CI_HIGH]), (BAND_LOW, BAND_LOW_CI), (BAND_HIGH, BAND_HIGH_CI)]
+    widths = [np.ptp(statistics[ends]) / 2 / abs(statistics[at]) for at, ends in parts if statistics[at]]
+    reached = float(np.nanmax([0.0, *widths]))
+    if findings.answered != _lead_name(problem) and reached > (precision["reached"] or 0.0):
+        add_precision(findings, problem, findings.answered, reached, bool(findings.facts["histories"]))
 
 
 def _lead_name(problem: Problem) -> str:

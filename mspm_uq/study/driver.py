@@ -21,7 +21,7 @@ from mspm_uq.core.outer.job import Job
 from mspm_uq.core.outer.known_solves import is_worth_interpolating, likely_solves
 from mspm_uq.core.outer.workload import Workload
 from mspm_uq.core.problem import Problem
-from mspm_uq.core.propagating import study_targets, to_precision
+from mspm_uq.core.propagating import check_precision_of_answer, study_targets, to_precision
 from mspm_uq.core.runner import Runner
 from mspm_uq.core.steering import steered
 from mspm_uq.errors import StudyError
@@ -181,6 +181,7 @@ def _analyse(
     for analysis in ANALYSES:
         if analysis.stages(problem, layout, design.size):
             analysis.add(findings, base)
+    check_precision_of_answer(findings, problem)
     return findings
 
 

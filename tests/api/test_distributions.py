@@ -88,3 +88,15 @@ def test_a_distribution_is_drawn_with_its_mean_and_median(kind, result):
 def test_a_slip_is_named(use, words, result):
     with pytest.raises(uq.StudyError, match=words):
         use(result)
+
+
+def test_nothing_is_said_of_times_past_the_horizon():
+    factors = {"load": "lognormal(mu=0, sigma=0.8)"}
+    study = chain({"rate": "0.01 * load"}, factors=factors, run={"failure_levels": [0.05]})
+    time = uq.run(study).failure_time.sel(level=0.05)
+    within, past = time.exceedance([8, 20]).values
+    assert within == pytest.approx(stats.norm.cdf(np.log(-np.log(0.95) / 0.08) / 0.8), abs=0.01)
+    assert np.isnan(past)
+    assert (
+        "past the horizon" in time.plot_distribution(Figure().subplots()).get_legend().get_title().get_text()
+    )

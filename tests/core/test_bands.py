@@ -234,3 +234,14 @@ def test_no_array_of_draws_by_all_columns_exists():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 200e6
+
+
+@pytest.mark.parametrize("headline", ["any_failure", "failure_rate", "mean_life"])
+def test_the_precision_is_that_of_the_output_which_the_answer_opens_with(headline):
+    run = {"units": 5, "headline": headline, "seed": 3, "long_run": True, "precision": 1e-3}
+    result = uq.run(chain({"rate": "x"}, factors={"x": "lognormal(median=0.01, error_factor=5)"}, run=run))
+    estimate = getattr(result, headline)
+    low, high = estimate.ci.values.reshape(2, -1)[:, -1]
+    assert result.summary["precision"]["reached"] >= 0.99 * (high - low) / (high + low)
+    low, high = result.summary["any_failure"]["ci"]
+    assert low <= 0.437204 <= high < low + 0.002

@@ -18,8 +18,10 @@ from mspm_uq.analyses.fleet.solver import FleetSolver
 from mspm_uq.analyses.records.table.rows import row_error
 from mspm_uq.core.findings import MEAN, Findings
 from mspm_uq.core.other_outputs import on_outputs
+from mspm_uq.core.outer.controls import calibrated_anew
 from mspm_uq.core.outer.intervals import estimate, estimate_with_law
 from mspm_uq.core.outer.propagation import Propagation
+from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.workload import Stage
 from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
@@ -105,8 +107,14 @@ def _forecast(findings: Findings, found: Propagation) -> None:
         tails = law[:, ::-1].cumsum(1)[:, -2::-1]
         return tails, np.minimum(_TAIL_ERROR_MARGIN * doubt[:, None] * law[:, :-1], 1) + 1e-16
 
-    probes = sample.probes if len(counts) < _MOST_PROBED_KINDS else ()
-    tails, law = estimate_with_law(replace(sample, probes=probes).derive(at_least), confidence)
+    def of_tails(plain: Sample) -> Sample:
+        return plain.derive(at_least)
+
+    if len(counts) < _MOST_PROBED_KINDS:
+        of_counts = calibrated_anew(found, of_tails, 0)
+    else:
+        of_counts = of_tails(replace(sample, probes=()))
+    tails, law = estimate_with_law(of_counts, confidence)
     shown = max(int((tails[MEAN] >= _NEGLIGIBLE).sum()), 1)
     findings.labels["at_least"] = list(range(1, shown + 1))
     findings.add_estimate("fleet_at_least", ("at_least",), (tails, law), lambda array: array[:, :shown])

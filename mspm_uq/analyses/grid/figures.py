@@ -66,14 +66,17 @@ def _curve(findings: Findings, title: str, label: str, statistics: Array, parame
 
 def _surfaces(findings: Findings, title: str, statistics: Array, parameters: Sequence[_Parameter]) -> Figure:
     shown = {"Mean": MEAN}
-    if not np.isnan(statistics[BAND_LOW]).all() and USERS_AXES.get() is None:
+    has_room = USERS_AXES.get() is None and not (is_narrow() and len(parameters) > 2)
+    if has_room and not np.isnan(statistics[BAND_LOW]).all():
         band = f"of the {percent(findings)} band"
         shown = {f"Lower end {band}": BAND_LOW, "Mean": MEAN, f"Upper end {band}": BAND_HIGH}
     surfaces = {name: statistics[place] for name, place in shown.items()}
     rows, columns = 1, len(shown)
     if len(parameters) > 2:
         third = parameters[2]
-        count = min(len(third.values), 2 if is_narrow() else _MOST_IN_A_ROW)
+        count = min(len(third.values), _MOST_IN_A_ROW)
+        if count < len(third.values):
+            title += f", at {count} of the {len(third.values)} values of {third.name}"
         places = np.linspace(0, len(third.values) - 1, count).round().astype(int)
         surfaces = {
             f"{name.partition(' of')[0]}, {third.name} = {third.values[at]:g}": surface[..., at]

@@ -26,6 +26,7 @@ from mspm_uq.core.findings import (
     Findings,
 )
 from mspm_uq.core.outer.bands import quantiles_with_table
+from mspm_uq.core.outer.controls import calibrated_anew
 from mspm_uq.core.outer.distributions import distribution_of
 from mspm_uq.core.outer.intervals import estimate_mean, estimate_with_law
 from mspm_uq.core.outer.propagation import Propagation
@@ -149,11 +150,13 @@ def _allow_for_heavy_histories(steps: Array, confidence: float) -> None:
         steps[CI_HIGH] = steps[MEAN] + np.hypot(steps[CI_HIGH] - steps[MEAN], room)
 
 
-def add_any_failure(
-    findings: Findings, sample: Sample, layout: Layout, units: int, confidence: float
-) -> None:
+def add_any_failure(findings: Findings, base: Propagation) -> None:
     """Given the factors, units are independent: 1 - (1 - F) ** units in each row."""
-
+    sample = base.sample
+    layout = base.job.runner.layout
+    run = base.job.runner.problem.run
+    units = run.units
+    confidence = run.confidence
     among = partial(among_units, units=units)
 
     def slope(failure: Array) -> Array:
@@ -188,16 +191,17 @@ def add_any_failure(
             found = np.where(gain < _MOST_GAIN, drawn, found) if sample.survival_biased else drawn
         return found, found**2 + slope(failure) ** 2 * np.maximum(error - failure**2, 0)
 
-    if sample.has_band:
-        of_units = sample.derive(by_row)
+    def of_units(plain: Sample) -> Sample:
         times = len(layout.labels["time"])
-        of_units = replace(
-            of_units,
+        return replace(
+            plain.derive(by_row),
             is_probability=np.full(times, sample.steered),
             ranges=np.outer([0.0, units], np.ones(times)),
             working_ranges=False,
         )
-        statistics, law = estimate_with_law(of_units, confidence)
+
+    if sample.has_band:
+        statistics, law = estimate_with_law(calibrated_anew(base, of_units, -1), confidence)
         statistics = np.clip(statistics, 0, 1)
         law = law and law.transformed(lambda values: np.clip(values, 0, 1))
         if sample.histories is not None and not sample.steered and (sample.histories < units).any():
@@ -227,7 +231,7 @@ def _add(findings: Findings, base: Propagation) -> None:
     add_failure_rate(findings, base.sample, layout, run.confidence)
     add_failure_times(findings, base)
     if run.units > 1:
-        add_any_failure(findings, base.sample, layout, run.units, run.confidence)
+        add_any_failure(findings, base)
 
 
 def _stages(problem: Problem, layout: Layout, samples: int) -> list[Stage]:

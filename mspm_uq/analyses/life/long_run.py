@@ -16,6 +16,7 @@ from mspm_uq.core.outer.convergence import warn_of_thin_evidence
 from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.intervals import estimate, estimate_with_law
 from mspm_uq.core.outer.job import Job
+from mspm_uq.core.outer.precision import Goal, refine
 from mspm_uq.core.outer.propagation import Propagation, propagate
 from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.targets import watching
@@ -96,6 +97,10 @@ def _solve(findings: Findings, base: Propagation, what: str) -> tuple[Solver, Sa
         if "cost_rate" in solver.layout.spans:
             watched["the cost rate"] = int(solver.layout.columns("cost_rate"))
         found = converge(job, Design.of(problem, False), watching(watched), findings)
+        answered = problem.run.headline or ("cost_rate" if "cost_rate" in solver.layout.spans else None)
+        if answered and problem.outputs.source(answered) is Source.LONG_RUN:
+            lead = int(problem.output_columns(solver.layout, answered)[-1])
+            found, _ = refine(found, [lead], replace(Goal.of(problem), adds_histories=False))
         LONG_RUN_ENGINE.record(findings, solver.engine)
         base.others[Source.LONG_RUN] = found
         return solver, found.sample

@@ -6,6 +6,7 @@ it is judged again on fresh ones.
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -19,9 +20,10 @@ from mspm_uq.analyses.policy.facts import CHOSEN, Chosen
 from mspm_uq.analyses.policy.information import add_information
 from mspm_uq.analyses.policy.keys import Policy, Span
 from mspm_uq.analyses.policy.report import Decision
-from mspm_uq.analyses.policy.trials import Trials, Tried, shown_outputs
+from mspm_uq.analyses.policy.trials import Trials, Tried, excess_of, shown_outputs
 from mspm_uq.analyses.requirements.analysis import judge_all
-from mspm_uq.analyses.requirements.limits import limits_of
+from mspm_uq.analyses.requirements.facts import Verdict
+from mspm_uq.analyses.requirements.limits import Limit, limits_of
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN, Findings
 from mspm_uq.core.other_outputs import limit_solver, long_run_too, with_fallback
 from mspm_uq.core.outer.adaptation import converge
@@ -45,6 +47,8 @@ _LONGER = 4
 """The best policy is tried against its neighbours over this many times the horizon."""
 _NEIGHBOUR_RATIOS = (0.8, 0.92, 1.08, 1.25)
 """The neighbours of a continuous choice are these multiples of it. A free choice."""
+_MOST_JUDGED = 3
+"""Policies, one after another, until one meets the limits on fresh samples."""
 
 
 def add_policy(findings: Findings, base: Propagation) -> None:
@@ -61,14 +65,13 @@ def _add(findings: Findings, base: Propagation, trials: Trials) -> None:
     names = list(map(symbol, policy.choose))
     search = Search(trials.job, design, names, trials.digest, paired=policy.information)
     search.with_tails(findings, axes, trials.watched, lambda: explore(search, axes))
-    best = in_order(search)[0]
-    if trials.limits:
-        best = with_few_digits(search, axes, best)
+    is_random = problem.inputs.factors or runner.solver.simulates
+    fresh = runner.reseeded() if is_random else runner
+    best, verdicts = _judged_best(findings, base, search, trials, axes, fresh)
     tried = list(dict.fromkeys([best, *in_order(search)]))
     _add_tried(findings, search, trials, tried)
 
-    is_random = problem.inputs.factors or runner.solver.simulates
-    final = replace(search.at([best]), runner=runner.reseeded() if is_random else runner, stage="Best policy")
+    final = replace(search.at([best]), runner=fresh, stage="Best policy")
     every = watching({name: at for at, name in enumerate(trials.shown)})
     sample = converge(final, search.design, every, findings).sample.take(np.arange(len(trials.shown)))
     judged = estimate(sample, problem.run.confidence)
@@ -85,8 +88,6 @@ def _add(findings: Findings, base: Propagation, trials: Trials) -> None:
     if policy.maximise:
         chosen["maximise"] = policy.maximise
     if trials.limits:
-        fresh = replace(base, job=replace(base.job, runner=base.job.runner.of(final.runner.problem)))
-        verdicts = judge_all(findings, fresh, final.settings)
         chosen["requirements"] = verdicts
         chosen["feasible"] &= all(verdict["met"] is not False for verdict in verdicts.values())
     chosen["notes"] = _notes(policy, axes, best, chosen)
@@ -104,6 +105,45 @@ def _add(findings: Findings, base: Propagation, trials: Trials) -> None:
         findings.warn(note)
     if policy.information and chosen["feasible"]:
         add_information(findings, search, [point for point in tried if search.solved[point].is_feasible])
+
+
+def _judged_best(
+    findings: Findings, base: Propagation, search: Search, trials: Trials, axes: list[Axis], fresh: Runner
+) -> tuple[Point, dict[str, Verdict]]:
+    """The best policy, with its verdicts on fresh samples.
+
+    If it then breaks a limit, the search was too hopeful. Every policy is taken to be off by as much, the
+    search goes on, and its new winner is judged next.
+    """
+    if not trials.limits:
+        return in_order(search)[0], {}
+    afresh = replace(base, job=replace(base.job, runner=base.job.runner.of(fresh.problem)))
+    best = with_few_digits(search, axes, in_order(search)[0])
+    for turn in range(_MOST_JUDGED):
+        verdicts = judge_all(findings, afresh, search.at([best]).settings)
+        tried: Tried = search.solved[best]
+        is_broken = np.array([verdicts[limit.name]["met"] is False for limit in trials.limits])
+        if not (tried.is_feasible and is_broken.any()):
+            break
+        worst = np.array([_worst_end(limit, verdicts[limit.name]) for limit in trials.limits])
+        shifts = np.where(is_broken, list(map(excess_of, trials.limits, worst)) - tried.excesses, 0.0)
+        search.solved = {
+            point: other._replace(excesses=other.excesses + shifts) for point, other in search.solved.items()
+        }
+        search.solved[best] = search.solved[best]._replace(values=np.where(is_broken, worst, tried.values))
+        trials.optimism += shifts
+        if turn == _MOST_JUDGED - 1:
+            break
+        following = with_few_digits(search, axes, explore(search, axes)[0])
+        if not search.solved[following].is_feasible:
+            break
+        best = following
+    return best, verdicts
+
+
+def _worst_end(limit: Limit, verdict: Verdict) -> float:
+    end = verdict["value_throughout_ci"][1 if limit.side > 0 else 0]
+    return limit.side * math.inf if end is None else end
 
 
 def _add_tried(findings: Findings, search: Search, trials: Trials, points: list[Point]) -> None:

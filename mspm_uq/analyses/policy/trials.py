@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.analyses.requirements.judging import VALUE, WORST, decisive_value
-from mspm_uq.analyses.requirements.limits import limits_of
+from mspm_uq.analyses.requirements.limits import Limit, limits_of
 from mspm_uq.analyses.requirements.series import Series, times_and_columns
 from mspm_uq.analyses.requirements.watching import Watched, is_in_usual_results
 from mspm_uq.core.other_outputs import for_many_settings, long_run_too, solver_for
@@ -47,6 +47,14 @@ class Tried(NamedTuple):
         return not self.score[0]
 
 
+def excess_of(limit: Limit, value: float) -> float:
+    """How far it passes the limit. That is a logarithm where the limit has one."""
+    value = np.clip(value, -1e300, 1e300)
+    if limit.bound > 0:
+        return float(limit.side * (np.log(max(value, 1e-300)) - np.log(limit.bound)))
+    return float(limit.side * (value - limit.bound))
+
+
 def shown_outputs(problem: Problem) -> list[str]:
     """The outputs that are given for each policy. Any that is minimised comes first."""
     policy = problem.study.policy
@@ -73,6 +81,8 @@ class Trials:
         problem = main.problem
         self._problem = problem
         self.limits = limits_of(problem)
+        self.optimism = np.zeros(len(self.limits))
+        """By limit, what fresh samples have shown the excesses to be too low by."""
         self.shown = shown_outputs(problem)
         watched = {
             limit: Watched(problem, limit, main.executor, simulated=simulated or main.solver.simulates)
@@ -108,10 +118,6 @@ class Trials:
         for at, (limit, (times, columns)) in enumerate(zip(self.limits, self._series, strict=True)):
             found = decisive_value(Series(limit, times, sample.take(columns)), self._problem.run.confidence)
             room = min(abs(found[WORST] - found[VALUE]), _ROOM * abs(limit.bound))
-            cautious = np.clip(found[WORST] + limit.side * room, -1e300, 1e300)
-            if limit.bound > 0:
-                excesses[at] = limit.side * (np.log(max(cautious, 1e-300)) - np.log(limit.bound))
-            else:
-                excesses[at] = limit.side * (cautious - limit.bound)
+            excesses[at] = excess_of(limit, found[WORST] + limit.side * room)
             values[at] = found[VALUE]
-        return Tried(shown, objective, excesses, values)
+        return Tried(shown, objective, excesses + self.optimism, values)

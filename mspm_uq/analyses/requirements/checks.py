@@ -9,11 +9,14 @@ import numpy as np
 from mspm_uq import limits
 from mspm_uq.analyses.requirements.keys import Requirement
 from mspm_uq.analyses.requirements.limits import SAME_TIME, Course, Limit, Limits, limits_of
-from mspm_uq.analyses.requirements.pulses import steps_that_resolve
+from mspm_uq.analyses.requirements.pulses import may_hide_a_peak_of_the_rate, steps_that_resolve
 from mspm_uq.analyses.requirements.watching import is_in_usual_results
 from mspm_uq.core.problem import Problem
 from mspm_uq.errors import StudyError
 from mspm_uq.outputs import Moment, Range
+
+_STEPS_OF_A_RATE = 256
+"""The failure rate is found as its mean over each. What it may do within one is added to the error."""
 
 
 def with_limits(problem: Problem) -> Problem:
@@ -41,6 +44,12 @@ def check_limits(problem: Problem) -> None:
         if problem.redraws and (limit.confidence or not is_in_usual_results(problem, limit)):
             raise StudyError(
                 f'{limit.key} needs factors that hold for a whole life; write "never"', "run.redraw"
+            )
+        if limit.output == "failure_rate" and may_hide_a_peak_of_the_rate(problem, limit):
+            raise StudyError(
+                "the failure rate may peak too briefly to be found, as the model has a step, a pulse or an "
+                'event at a known time; limit "failure" with `per` in its place',
+                limit.key,
             )
         if limit.course is Course.FREE and steps_that_resolve(problem, limit) is None:
             raise StudyError(
@@ -89,16 +98,14 @@ def _limit(problem: Problem, name: str, key: str, stated: Requirement) -> Limit:
 
 def _period(problem: Problem, stated: Requirement, span: float, key: str) -> float | None:
     if stated.per is None:
-        # The failure rate is an average between output times.
         is_rate = problem.outputs[stated.output].output.section == "failure_rate"
-        return float(problem.times[1] - problem.times[0]) if is_rate else None
+        return span / _STEPS_OF_A_RATE if is_rate else None
     if problem.outputs[stated.output].output.section != "failure":
         raise StudyError(f'it goes with output = "failure", not {stated.output!r}; remove it', f"{key}.per")
     if span / stated.per >= limits.POINTS:
         raise StudyError(
             f"it gives {span / stated.per:,.0f} periods, and the limit is {limits.POINTS - 1:,}; give a "
-            "longer "
-            'one, or limit "failure_rate"',
+            "longer one",
             f"{key}.per",
         )
     if stated.per > span * (1 + SAME_TIME):

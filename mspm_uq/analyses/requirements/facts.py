@@ -22,6 +22,7 @@ class Verdict(TypedDict):
     """What the verdict is on. With a confidence, the percentile of the worst that each value of the factors
     gives at any time. Without, `value`.
     """
+    value_throughout_ci: list[float | None]
 
 
 VERDICTS = Fact[dict[str, Verdict]]("requirements")

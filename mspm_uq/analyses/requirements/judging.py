@@ -115,6 +115,7 @@ def judge(series: Series, confidence: float) -> Judged:
             _finite(latest.time + latest.doubt),
         ],
         value_throughout=_finite(decisive[VALUE]),
+        value_throughout_ci=list(map(_finite, sorted(decisive[1:]))),
     )
     return Judged(verdict, curve, found)
 

@@ -37,6 +37,22 @@ def steps_that_resolve(problem: Problem, limit: Limit) -> int | None:
     return None
 
 
+def may_hide_a_peak_of_the_rate(problem: Problem, limit: Limit) -> bool:
+    """A hazard shows in the failure rate at once, however brief it is; and a find that fails has no rate."""
+    system = problem.system
+    values = problem.inputs.central().values
+    assert limit.per
+    stay = _STEPS_IN_A_STAY * limit.per
+    if isinstance(system, PetriNet):
+        timings = [transition.timing for transition in system.transitions if not transition.immediate]
+    else:
+        timings = list(system.timings)
+        if system.damage or any(system.failed & find.to.states.keys() for _, find in system.finds):
+            return True
+    has_pulse = any(_follows_calendar(timing) or is_abrupt(timing, values, stay) for timing in timings)
+    return has_pulse or _may_hide_a_pulse(system, values, stay)
+
+
 def _may_hide_a_pulse(system: StateModel | PetriNet, values: Mapping[str, Any], stay: float) -> bool:
     def is_brief(timing: Timing) -> bool:
         is_known = not timing.law or timing.law.names <= values.keys()

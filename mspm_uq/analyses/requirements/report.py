@@ -169,7 +169,7 @@ def verdicts_sheet(findings: Findings, title: str, verdicts: Mapping[str, Verdic
             name,
             _VERDICTS[verdict["met"]],
             number(bound_of(stated[name]), 6),
-            *_with_error(verdict["value"], verdict["value_ci"]),
+            *_with_error(verdict["value_throughout"], verdict["value_throughout_ci"]),
             _probability(verdict) if "outer_loop" in findings.facts else "",
             _met_until(findings, verdict),
         ]

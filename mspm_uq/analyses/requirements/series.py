@@ -17,6 +17,13 @@ from mspm_uq.solvers.base import Layout
 
 _ALMOST_ONE = 1 - 1e-16
 """A hazard is taken of no greater probability, so that it stays finite."""
+_POLE = 2.0
+"""The first change of a rate's means over the second. It is near 1 if the rate is smooth, and over 2.6 at any
+pole.
+"""
+_LEAST_FALL = 1e-3
+"""A lesser relative fall is taken for the solver's error."""
+_UNBOUNDED = 1e30
 
 
 def times_and_columns(
@@ -57,7 +64,7 @@ class Series:
                 chance = np.where(working > 0, np.minimum(lost / divisor, 1), 1.0)
                 bound = np.minimum((lost_error + chance * error) / divisor, 1)
             value = self._as_output(chance)
-            return value, self._as_output(chance + bound) - value
+            return value, self._as_output(chance + bound) - value + self._within_periods(value)
 
         return self._by_period(given_survival)
 
@@ -75,7 +82,8 @@ class Series:
 
         def linearised(lost: Array, working: Array, lost_error: Array, error: Array) -> tuple[Array, Array]:
             value = self._as_output(chance) + slope * (lost - chance * working)
-            return value, slope * (lost_error + chance * error)
+            within = self._within_periods(self._as_output(chance)[None])
+            return value, slope * (lost_error + chance * error) + within
 
         return self._by_period(linearised)
 
@@ -109,6 +117,23 @@ class Series:
     @property
     def _lengths(self) -> Array:
         return np.diff(self.times, append=self.limit.until)
+
+    def _within_periods(self, rates: Array) -> Array | float:
+        """How far a rate (rows, periods) may pass its mean over each period.
+
+        A smooth one passes it by half its change from one period to the next, and twice that is allowed. Of
+        the two changes the lesser is taken, which is free of a jump at an inspection. A rate whose changes
+        grow toward the start may have a pole there.
+        """
+        if not self._is_rate:
+            return 0.0
+        changes = np.abs(np.diff(rates, axis=1))
+        padded = np.pad(changes, ((0, 0), (1, 1)), "edge")
+        room = np.minimum(padded[:, :-1], padded[:, 1:])
+        falls = rates[:, 0] - rates[:, 1]
+        has_pole = falls > np.maximum(_POLE * changes[:, 1], _LEAST_FALL * rates[:, 0])
+        room[has_pole, 0] = _UNBOUNDED
+        return room
 
     def _as_output(self, chance: Array) -> Array:
         """From the probability of failing within a period."""

@@ -86,6 +86,7 @@ class Watched(Solver):
         )
         self._simulated = simulated
         self.meets_tolerance = not simulated
+        self.hides_simulation = simulated
         self._timing, self._has_uncertain_timing = _timing(problem, limit)
         self._engines: dict[tuple[int, bytes], Solver] = {}
         central = problem.inputs.central().matrix(self.system.inputs)[0]

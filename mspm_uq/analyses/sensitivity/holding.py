@@ -196,7 +196,7 @@ class _Matching(Holder):
         seed = response.problem.rows_seed
         size = _POOL if len(group.factors) <= _FEW_FACTORS else _SMALL_POOL
         if response.problem.weighs:
-            affordable = response.most_points // _POINTS_PER_MEMBER
+            affordable = max(response.most_points // _POINTS_PER_MEMBER, 1)
             size = min(size, max(1 << (affordable.bit_length() - 1), _SMALLEST_POOL))
         uniform = unit_rows("sobol", size, law.width, seed, Purpose.MATCHING, REPLICATES)
         pool = law.draw(uniform, np.arange(size) % REPLICATES)

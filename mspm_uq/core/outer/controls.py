@@ -4,7 +4,7 @@ gives. `surrogate/calibration.py` has the method.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -34,6 +34,20 @@ def calibrated(found: Propagation, watched: Sequence[int] = ()) -> Propagation:
         if sample.population:
             sample.population.rest()
     return replace(found, calibrated=samples)
+
+
+def calibrated_anew(found: Propagation, derive: Callable[[Sample], Sample], lead: int) -> Sample:
+    """A sample that is derived from the propagation's own, with controls of its own. Column `lead` matters
+    most.
+
+    Weights that suit some outputs can be worse than plain ones for a function of those that is not linear.
+    """
+    sample = derive(found.plain_samples[0])
+    probed = [part.points for part, settings in found.probed if 0 in settings]
+    result = _calibrated(sample, found.solved.evidence[:, 0, -1], probed, [lead % sample.value.shape[1]])
+    if sample.population:
+        sample.population.rest()
+    return result
 
 
 def _calibrated(sample: Sample, evidence: Array, probed: list[Points], watched: list[int]) -> Sample:

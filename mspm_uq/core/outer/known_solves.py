@@ -186,7 +186,7 @@ class KnownSolves:
 
 
 def is_worth_interpolating(runner: Runner) -> bool:
-    is_exact = runner.solver.meets_tolerance and not runner.solver.simulates
+    is_exact = runner.solver.meets_tolerance or runner.solver.hides_simulation
     return is_exact and bool(_is_continuous(runner.problem).any()) and runner.cost.per_row >= _DEAR_SOLVE
 
 

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 import mspm_uq as uq
+from mspm_uq.analyses.policy import trials
 
 SIGMA = math.log(1.5) / norm.ppf(0.95)
 LIVES = 100 * np.exp(SIGMA * norm.ppf((np.arange(100_000) + 0.5) / 100_000))
@@ -95,9 +96,24 @@ def test_with_a_confidence_it_must_hold_at_all_times_together():
     assert found["value_throughout"] == pytest.approx(-math.expm1(-0.0101), rel=1e-3)
 
 
-def test_the_failure_rate_is_the_one_that_is_reported():
-    result = uq.run(WEAR.replace({"requirements.it": {"output": "failure_rate", "at_most": 1}}))
-    assert result.requirements["it"]["value"] == pytest.approx(float(result.failure_rate.mean[-1]), rel=2e-3)
+def test_a_failure_rate_is_judged_at_every_instant():
+    def rate_of(law, limit):
+        return verdict(chain(law, horizon=40), output="failure_rate", at_most=limit)
+
+    assert holds(rate_of("weibull(shape=4, scale=100)", 1), "value", 4 * 40**3 / 100**4, 0.03)
+    assert rate_of("weibull(shape=4, scale=100)", 0.002555)["met"] is not True
+    assert rate_of("weibull(shape=0.9, scale=100)", 1)["met"] is None
+    with pytest.raises(uq.StudyError, match="requirements.it: the failure rate may peak too briefly"):
+        rate_of({"rate": "0.02 if 10.1 < age < 10.2 else 1e-4"}, 0.005)
+
+
+def test_a_policy_that_fails_its_fresh_check_gives_way_to_the_next(monkeypatch):
+    """The search is made to see a tenth too little."""
+    usual = trials.decisive_value
+    monkeypatch.setattr(trials, "decisive_value", lambda *arguments: 0.9 * usual(*arguments))
+    policy = {"maximise": "k", "choose": {"k": [1, 2, 3]}, "limit": {"failure": 0.0285}}
+    found = uq.run(chain({"rate": "1e-3 * k"}, parameters={"k": 1}, policy=policy)).policy
+    assert found["best"] == {"k": 2} and found["feasible"] and found["requirements"]["failure"]["met"]
 
 
 def test_like_units_and_totals_are_taken_up_to_until():
