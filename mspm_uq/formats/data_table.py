@@ -343,5 +343,7 @@ def _number(cell: Cell, decimal: str, certain: bool) -> float:
             where,
         )
     raise StudyError(
-        f"{text!r} is not a finite number; mend it, or list only the columns of numbers in `columns`", where
+        f"{text!r} is not a finite number; mend it, or, in a table of factors, list only the columns of "
+        "numbers in `columns`",
+        where,
     )

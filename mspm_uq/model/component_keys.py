@@ -297,6 +297,10 @@ class Curve(FileOptions):
     """Of times that state no offset, such as "Europe/Berlin". It places the hour that autumn repeats."""
     bad_rows: Literal["read", "skip"] | None = None
     """Whether the rows of a dated record that are marked as bad count. One that has any needs this key."""
+    converted_dates: Literal["read", "swap"] | None = None
+    """Where a spreadsheet seems to have swapped day and month: read the dates so, or swap them back."""
+    ignore: list[str] | None = None
+    """Columns of a dated record's file that say nothing of its series, its quality or its times."""
 
 
 class Find(Action):
