@@ -6,6 +6,7 @@ Rows may come in any order, and twice. Whatever else could be read in two ways i
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime, tzinfo
 from typing import Any, NamedTuple
@@ -15,13 +16,20 @@ import numpy as np
 
 from mspm_uq.errors import StudyError, listing
 from mspm_uq.tables.dates import DAYS_IN, moment_reader, short_date, unit_name
+from mspm_uq.tables.stray_values import stray_values
 
-DATE_KEYS = ("start", "date_order", "time_zone", "bad_rows")
-"""The keys of a curve that say how to read its dates. They are used up by reading them."""
+DATE_KEYS = ("start", "date_order", "time_zone", "bad_rows", "converted_dates", "ignore")
+"""The keys of a curve that say how to read a dated record. They are used up by reading them."""
 _SECONDS_IN_DAY = 86400
 _SHORT_DATE_REACH = 0.5
 """A year of two digits may be first or last. It is taken to be last if the record then spans at most this
 share of what it would span the other way round.
+"""
+_DAY_OR_MONTH_FIRST = re.compile(r"\d\d?[-/.] ?\d\d?[-/.] ?\d")
+_MONTHS = 12
+_SWAPPED_REACH = 0.2
+"""Days that were taken for months spread a record out about 30 times. That is suspected if swapping them back
+leaves at most this share of its span.
 """
 
 
@@ -61,7 +69,9 @@ def dated_points(readings: Sequence[Reading], keys: Mapping[str, Any], time_unit
     moments = [_moment_of(reading, read) for reading in readings]
     if keys.get("date_order") is None:
         _require_year_last(stamps, moments, key)
+    moments = _as_meant(readings, moments, keys.get("converted_dates"), key)
     seconds = _seconds(readings, moments, zone, key)
+    readings = _with_strays_marked(readings, seconds)
     origin = float(seconds.min())
     start = keys.get("start")
     if start is not None:
@@ -119,6 +129,61 @@ def _require_year_last(stamps: list[str], moments: list[datetime], key: str) -> 
             '"month-first"',
             f"{key}.date_order",
         )
+
+
+def _as_meant(
+    readings: Sequence[Reading], moments: list[datetime], converted_dates: str | None, key: str
+) -> list[datetime]:
+    """A spreadsheet that expects the other order of day and month turns 03/04 into the wrong date, and leaves
+    13/04 as text. Such dates are refused, unless `converted_dates` says to read them or to swap them back.
+    """
+    if converted_dates not in (None, "read", "swap"):
+        raise StudyError(
+            f'{converted_dates!r:.60} is no choice here; write "read" or "swap"', f"{key}.converted_dates"
+        )
+    converted = [at for at, reading in enumerate(readings) if not _DAY_OR_MONTH_FIRST.match(reading.stamp)]
+    if converted_dates == "read" or not converted:
+        return moments
+    if late := [readings[at] for at in converted if moments[at].day > _MONTHS]:
+        if converted_dates == "swap":
+            raise StudyError(
+                f"the day of {late[0].stamp!r} cannot be a month; remove {key}.converted_dates", late[0].place
+            )
+        return moments
+    swapped = list(moments)
+    for at in converted:
+        swapped[at] = moments[at].replace(month=moments[at].day, day=moments[at].month)
+    if converted_dates == "swap" or swapped == moments:
+        return swapped
+    if len(converted) < len(readings):
+        text = next(reading for reading in readings if _DAY_OR_MONTH_FIRST.match(reading.stamp))
+        sign = f"others are text, such as {text.stamp!r}"
+    else:
+        days, swapped_days = ([moment.toordinal() for moment in each] for each in (moments, swapped))
+        has_hours = len(set(moments)) > 2 * len(set(days))
+        if not has_hours or np.ptp(swapped_days) > _SWAPPED_REACH * np.ptp(days):
+            return moments
+        sign = "the record's days lie whole months apart"
+    example = next(readings[at] for at in converted if swapped[at] != moments[at])
+    raise StudyError(
+        f"a spreadsheet seems to have swapped day and month in {example.stamp!r}: no date in that form is "
+        f'past the 12th, and {sign}. Export the record again; or set {key}.converted_dates = "swap" to swap '
+        'them back, or "read" if they are right',
+        example.place,
+    )
+
+
+def _with_strays_marked(readings: Sequence[Reading], seconds: Any) -> list[Reading]:
+    sound = [
+        at
+        for at in np.argsort(seconds, kind="stable").tolist()
+        if not readings[at].doubt and not isinstance(readings[at].value, str)
+    ]
+    values = np.array([readings[at].value for at in sound], float)
+    marked = list(readings)
+    for index, doubt in stray_values(seconds[sound], values).items():
+        marked[sound[index]] = readings[sound[index]]._replace(doubt=doubt)
+    return marked
 
 
 def _seconds(readings: Sequence[Reading], moments: list[datetime], zone: tzinfo | None, key: str) -> Any:

@@ -160,3 +160,105 @@ def test_a_saved_study_stands_alone_and_its_report_has_no_rows(tmp_path):
     report = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert "repeats" in report
     assert ".891" not in report
+
+
+STAMPS = pandas.date_range("2021-01-01", periods=2400, freq="h")
+STEADY = (560 + 10 * np.sin(np.arange(2400))).round(2)
+
+
+def rows_of(values, *columns):
+    return [",".join(map(str, cells)) for cells in zip(STAMPS, values, *columns, strict=True)]
+
+
+def steady_but(rows, value):
+    values = STEADY.copy()
+    values[rows] = value
+    return values
+
+
+@pytest.mark.parametrize(
+    ("rows", "value", "words"),
+    [
+        (slice(100, 700), 3.4028235e38, "no reading"),
+        (slice(100, 110), 99999.9, "no reading"),
+        (slice(100, 103), [8123.4, -7e4, 2e9], "absurdly far"),
+        (slice(100, 110), 0, "dropout"),
+        (slice(100, None, 50), 0, "dropout"),
+    ],
+)
+def test_stray_values_need_a_key(read, rows, value, words):
+    values = steady_but(rows, value)
+    with pytest.raises(uq.StudyError, match=f"row 102.*{words}.*bad_rows"):
+        read(rows_of(values))
+    assert read(rows_of(values), bad_rows="skip").y == np.delete(values, rows).tolist()
+    assert read(rows_of(values), bad_rows="read").y == values.tolist()
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        steady_but(slice(100, 110), 320),
+        steady_but(slice(100, 172), 0),
+        steady_but(slice(100, 106), [300, 50, 0, 0, 50, 300]),
+        STEADY * (STAMPS.hour > 7),
+        STEADY * (np.arange(2400) % 100 == 0),
+        np.where(np.arange(2400) % 100, np.abs(STEADY - 560) / 10, 100),
+    ],
+)
+def test_outages_duties_and_rare_loads_are_read(read, values):
+    assert read(rows_of(values)).y == values.tolist()
+
+
+def test_one_row_of_0_that_lasts_is_an_outage(read):
+    rows = rows_of(steady_but(100, 0))
+    assert 0 in read(rows[:101] + rows[200:]).y
+
+
+@pytest.mark.parametrize(
+    ("title", "names"),
+    [("Tag", ["a", "b"]), ("TagID", [1, 2]), ("Where", ["TI101", "PI202"]), ("X", ["a", "b"])],
+)
+def test_two_tags_are_not_merged_unless_that_is_meant(read, title, names):
+    values = STEADY - np.tile([0, 400], 1200)
+    rows = rows_of(values, names * 1200)
+    with pytest.raises(uq.StudyError, match=f"'{title}' seems to name several series.*heat.ignore"):
+        read(rows, f"Timestamp,T,{title}")
+    assert read(rows, f"Timestamp,T,{title}", ignore=[title]).y == values.tolist()
+
+
+def test_other_columns_are_no_tags(read):
+    runs = [f"RUN{at // 100}" for at in range(2400)]
+    rows = rows_of(STEADY, ["TI101"] * 2400, runs, ["day", "night"] * 1200, STEADY.round(1))
+    assert read(rows, "Timestamp,T,Tag,Run,Crew,Sensor").y == STEADY.tolist()
+
+
+@pytest.mark.parametrize(("title", "good"), [("PercentGood", 100), ("% bad", 0)])
+def test_a_share_of_good_readings_marks_rows_however_many(read, title, good):
+    rows = rows_of(STEADY, [good] * 400 + [40] * 2000)
+    with pytest.raises(uq.StudyError, match=f"row 402.*{title} is '40'"):
+        read(rows, f"Timestamp,T,{title}")
+    assert read(rows, f"Timestamp,T,{title}", bad_rows="skip").y == STEADY[:400].tolist()
+
+
+@pytest.mark.parametrize("hours", [240, 960])
+def test_dates_that_a_spreadsheet_swapped_are_refused_or_swapped_back(tmp_path, hours):
+    book = openpyxl.Workbook()
+    book.active.append(["Timestamp", "T"])
+    for at, heat in zip(STAMPS[:hours], STEADY, strict=False):
+        cell = datetime(at.year, at.day, at.month, at.hour) if at.day <= 12 else f"{at:%d/%m/%Y %H:%M}"
+        book.active.append([cell, heat])
+    book.save(tmp_path / "historian.xlsx")
+    keys = {"file": tmp_path / "historian.xlsx", "x": "Timestamp", "y": "T", "date_order": "day-first"}
+    with pytest.raises(uq.StudyError, match=r"row 26.*swapped day and month.*converted_dates"):
+        study_of(keys)
+    curve = study_of(keys | {"converted_dates": "swap"}).curves["heat"]
+    assert (curve.x, curve.y) == (pytest.approx(range(hours)), STEADY[:hours].tolist())
+    assert study_of(keys | {"converted_dates": "read"}).curves["heat"].x[-1] > 6000
+
+
+@pytest.mark.parametrize("x", ["Date", "Time"])
+def test_a_date_and_a_time_in_two_columns_are_joined(read, x):
+    curve = read(written("%d/%m/%Y,%I:%M %p"), "Date,Time,T", x=x)
+    assert (curve.x, curve.y) == (pytest.approx(HOURS), HEAT)
+    with pytest.raises(uq.StudyError, match="no column has their dates"):
+        read(written("%H:%M"))
