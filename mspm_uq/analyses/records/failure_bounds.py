@@ -8,13 +8,16 @@ few failures would have had the probability (1 - confidence) / 2.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from mspm_uq.analyses.records.facts import BestFit, FittedFailure, FittedTime
-from mspm_uq.analyses.records.region import Region
+from mspm_uq.analyses.records.outline import Outline
+from mspm_uq.analyses.records.region import Extreme, Region
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN
 from mspm_uq.core.outer.design import Design
 from mspm_uq.core.outer.intervals import estimate_mean
@@ -42,8 +45,25 @@ past it.
 """
 _ZOOM = 4
 """A time that lies within the first 1 / `_ZOOM` of the curve is sought again on a shorter one."""
-_MOST_ZOOMS = 5
+_MOST_ZOOMS = 6
 """How often that may be repeated. It only limits the work."""
+_SHARP_RISE = 1.0
+_FINE_STEPS = 512
+"""Where the log hazard rises by more in one step, interpolation is not trusted. The time is then sought again
+on a curve of this many steps. If that is sharp too, a bound is widened by one of them.
+"""
+_AT_ONCE = 1e-6
+"""An earliest time under this share of the estimate, or of the horizon, is given as 0."""
+_MOST_SHORTFALL = 0.1
+"""A bound that may move by more than this in its logarithm, at values beyond the solvers, is withheld. Any
+less is added to it.
+"""
+_SCANS = 3
+"""About how many scans of the boundary all the searches take, if they take any."""
+_MOST_EFFORT_OF_SCANS = 3e11
+"""About five minutes. Past it, there are no bounds."""
+_NO_GAIN = 2e-3
+"""A range does not limit a bound that changes by less, in its logarithm, over half of that range."""
 _SEARCH_SAMPLES = 32
 """How many samples of the factors that are not learnt serve during a search. The ends that it finds are then
 solved to the usual precision.
@@ -66,6 +86,21 @@ way to go.
 """
 _FURTHEST_LOG_TIME = 10
 """The limit on extrapolation past either end of a curve, as the logarithm of a time over the curve's span."""
+
+
+class _Window(NamedTuple):
+    """The times of a failure curve, counted from its start. The solver needs them even."""
+
+    last: float
+    steps: int = _STEPS
+
+    @property
+    def times(self) -> Array:
+        return np.linspace(0, self.last, self.steps + 1)
+
+    @property
+    def step(self) -> float:
+        return self.last / self.steps
 
 
 class FailureBounds:
@@ -92,19 +127,37 @@ class FailureBounds:
                 f"the network's evidence may tie {listing(sorted(others))} to the learnt factors"
             )
         self._design = Design.of(problem, False) if others else None
-        self._runners: dict[float, Runner] = {}
-        self._curves: dict[tuple[float, bytes], Array] = {}
+        self._whole = _Window(self._span)
+        self._runners: dict[_Window, Runner] = {}
+        self._curves: dict[tuple[_Window, bytes], Array] = {}
+        self._extremes: list[Extreme] = []
+        """Where the bounds were found."""
 
     @property
     def effort(self) -> float:
         """A rough estimate of the effort of finding all the bounds."""
+        climbs = _EVALUATIONS_FOR_EACH_AXIS * len(self._names)
+        return self._effort_of(climbs, climbs) + self._effort_of_scans
+
+    @property
+    def _effort_of_scans(self) -> float:
+        if self._region.is_ellipsoid:
+            return 0.0
+        return _SCANS * self._effort_of(*Outline.evaluations(len(self._region.space.centre)))
+
+    def _effort_of(self, curves: int, likelihoods: int) -> float:
         evidence = self._region.space.evidence
-        each = self._runner(self._span).cost.per_row * (_SEARCH_SAMPLES if self._design else 1)
-        return _EVALUATIONS_FOR_EACH_AXIS * len(self._names) * (each + evidence.solver.effort(evidence.level))
+        each = self._runner(self._whole).cost.per_row * (_SEARCH_SAMPLES if self._design else 1)
+        return curves * each + likelihoods * evidence.solver.effort(evidence.level)
 
     def add_to(self, fit: BestFit) -> None:
-        """Adds `failure` and `failure_time` to a fit, and a note if a prior's range cut a bound short."""
+        """Adds `failure` and `failure_time` to a fit, with notes on what limits them."""
         assert self._problem.records
+        if self._effort_of_scans > _MOST_EFFORT_OF_SCANS:
+            raise Unsupported(
+                "the likelihood is far from a parabola, and too slow to search over all the values that fit; "
+                "fix a factor that the records say little of"
+            )
         confidence = self._problem.run.confidence
         peak = self._region.summit.peak
         # How far the log-likelihood may fall: usually, and towards more failure.
@@ -115,90 +168,143 @@ class FailureBounds:
         elif self._region.summit.ends and not _has_failures(self._problem.records):
             worse = -math.log((1 - confidence) / 2)
 
-        def at_horizon(points: Array) -> Array:
-            return np.array([_final_log_hazard(curve) for curve in self._roughly(points, self._span)])
-
-        least = None if only_survivors else self._region.furthest(at_horizon, usual, -1)
-        most = self._region.furthest(at_horizon, worse, 1)
-        estimate = float(self._closely(peak.x, self._span, MEAN)[-1])
-        low = 0.0 if least is None else float(self._closely(least, self._span, CI_LOW)[-1])
-        high = float(self._closely(most, self._span, CI_HIGH)[-1])
+        estimate = float(self._closely(peak.x, self._whole, MEAN)[-1])
+        low, least = (0.0, None) if only_survivors else self._failure(usual, -1)
+        high, most = self._failure(worse, 1)
         times = []
         for level in self._problem.run.failure_levels or [B10]:
+            middle = self._time(level, peak.x, 0.0, 0, 0.0) if estimate >= level else None
+            at_once = _AT_ONCE * (self._span if middle is None else middle - self._start)
             # Where even the worst that fits has not reached the level by the horizon, nothing has.
-            earliest = self._time(level, most, worse, -1) if high >= level else None
-            latest = self._time(level, least, usual, 1) if least is not None and low >= level else None
-            middle = self._time(level, peak.x, 0.0, 0) if estimate >= level else None
+            earliest = self._time(level, most, worse, -1, at_once) if high >= level else None
+            latest = self._time(level, least, usual, 1, 0.0) if least is not None and low >= level else None
             times.append(FittedTime(level=level, estimate=middle, ci=[earliest, latest]))
         fit["failure"] = FittedFailure(estimate=estimate, ci=[min(low, estimate), max(high, estimate)])
         fit["failure_time"] = times
-        for point in [most] if least is None else [most, least]:
-            if names := self._at_end_of_range(point):
-                fit["notes"].append(
-                    f"A bound on failure stops where the range of {listing(names)} does, not where the "
-                    "records rule more out. If that range is no certainty, widen it."
-                )
-                break
+        says_little = high >= _SATURATED or any(time["ci"][0] == self._start for time in times)
+        fit["notes"].extend(self._notes(fit, only_survivors and says_little))
 
-    def _time(self, level: float, point: Array, fall: float, side: int) -> float:
+    def _failure(self, fall: float, side: int) -> tuple[float, Array]:
+        """The least (`side` -1) or greatest (1) failure at the horizon, and the point that gives it."""
+
+        def at_horizon(points: Array) -> Array:
+            return np.array([_final_log_hazard(curve) for curve in self._roughly(points, self._whole)])
+
+        enough = float(_log_hazard(np.array(_SATURATED if side > 0 else _SMALLEST)))
+        found = self._region.furthest(at_horizon, fall, side, enough)
+        self._extremes.append(found)
+        if found.shortfall > _MOST_SHORTFALL:
+            return float(side > 0), found.point
+        failure = float(self._closely(found.point, self._whole, CI_HIGH if side > 0 else CI_LOW)[-1])
+        if failure >= _SATURATED and side > 0:
+            failure = 1.0
+        elif found.shortfall and failure < 1:
+            failure = -math.expm1(math.log1p(-failure) * math.exp(side * found.shortfall))
+        return failure, found.point
+
+    def _notes(self, fit: BestFit, says_little: bool) -> Iterator[str]:
+        without_limits = []  # The factors that neither their priors nor the records confine.
+        for index, link in self._region.space.links_of_priors.values():
+            low, high = fit["parameters"][self._names[index]]["ci"]
+            if math.isinf(link.high - link.low) and low in (None, link.low) and high in (None, link.high):
+                without_limits.append(self._names[index])
+        mend = (
+            f"Fix {listing(without_limits or self._names)}, or state what is known with a prior that has "
+            "limits, such as a uniform one."
+        )
+        if any(found.shortfall > _MOST_SHORTFALL for found in self._extremes):
+            yield (
+                "A bound on failure or on a life is withheld, and its interval left open: it was still "
+                f"moving at values that fit the records and are too extreme for the solver. {mend}"
+            )
+        elif without_limits and (says_little or any(found.shortfall for found in self._extremes)):
+            yield f"The records rule out little, so a bound on failure comes from extreme values. {mend}"
+        names = dict.fromkeys(name for found in self._extremes for name in self._at_end_of_range(found))
+        if names:
+            yield (
+                f"A bound on failure stops where the range of {listing(names)} does, not where the "
+                "records rule more out. If that range is no certainty, widen it."
+            )
+
+    def _time(self, level: float, point: Array, fall: float, side: int, at_once: float) -> float | None:
         """The earliest (`side` -1) or latest (1) time at which failure reaches a level, over the values whose
         log-likelihood is within `fall` of the peak. The search starts at `point`. With `side` 0, it is the
-        time at that point.
+        time at that point. Up to `at_once` after the start counts as the start.
         """
-        span = self._span
+        window = self._whole
+        found = None
         for _ in range(_MOST_ZOOMS):
             if side:
-                point = self._region.furthest(partial(self._log_times, level, span), fall, side, point)
-            time = min(math.exp(self._log_times(level, span, point[None])[0]), span)
-            if time > span / _ZOOM or not time:
+                # Before its first step a curve is only extrapolated, so a search need go no further.
+                enough = math.inf if side > 0 else math.log(window.step)
+                log_times = partial(self._log_times, level, window)
+                found = self._region.furthest(log_times, fall, side, enough, point)
+                point = found.point
+            curve = self._roughly(point[None], window)[0]
+            time = min(math.exp(_log_time(curve, window, level)), window.last)
+            if time <= at_once:
+                return self._start
+            if time <= window.last / _ZOOM:
+                window = _Window(2 * time)
+            elif _is_sharp(curve, level) and window.steps < _FINE_STEPS:
+                window = _Window(min(time + 2 * window.step, self._span), _FINE_STEPS)
+            else:
                 break
-            span = 2 * time
-        if not time:
-            return self._start
-        span = min(time * (1 + 2 / _STEPS), self._span)
-        curve = self._closely(point, span, {-1: CI_HIGH, 0: MEAN, 1: CI_LOW}[side])
-        return self._start + span * math.exp(_log_share_of_span(curve, level))
+        else:
+            if side < 0:
+                return self._start
+        shortfall = 0.0
+        if found is not None:
+            self._extremes.append(found)
+            shortfall = found.shortfall
+        if shortfall > _MOST_SHORTFALL:
+            return self._start if side < 0 else None
+        if window.steps < _FINE_STEPS:
+            window = _Window(min(time * (1 + 2 / _STEPS), self._span))
+        curve = self._closely(point, window, {-1: CI_HIGH, 0: MEAN, 1: CI_LOW}[side])
+        time = math.exp(_log_time(curve, window, level) + side * shortfall)
+        if window.steps == _FINE_STEPS and _is_sharp(curve, level):
+            time += side * window.step
+        return self._start + time
 
-    def _log_times(self, level: float, span: float, points: Array) -> Array:
-        return math.log(span) + np.array(
-            [_log_share_of_span(curve, level) for curve in self._roughly(points, span)]
-        )
+    def _log_times(self, level: float, window: _Window, points: Array) -> Array:
+        return np.array([_log_time(curve, window, level) for curve in self._roughly(points, window)])
 
-    def _runner(self, span: float) -> Runner:
-        if span not in self._runners:
+    def _runner(self, window: _Window) -> Runner:
+        if window not in self._runners:
             problem = self._problem
             assert isinstance(problem.system, StateModel)
-            times = self._start + np.linspace(0, span, _STEPS + 1)
+            times = self._start + window.times
             system = replace(problem.system, horizon=float(times[-1]), inspection_times=())
             solver = engines.build(
                 "renewal", system, times, problem.run.tolerance, needed=("failure", "evidence")
             )
-            self._runners[span] = Runner(problem, solver, self._executor)
-        return self._runners[span]
+            self._runners[window] = Runner(problem, solver, self._executor)
+        return self._runners[window]
 
-    def _job(self, points: Array, span: float) -> Job:
-        runner = self._runner(span)
+    def _job(self, points: Array, window: _Window) -> Job:
+        runner = self._runner(window)
         values = dict(zip(self._names, self._region.space.values(points).T, strict=True))
         return Job(runner, "Bounds on failure", runner.layout.columns("failure"), values)
 
-    def _roughly(self, points: Array, span: float) -> Array:
+    def _roughly(self, points: Array, window: _Window) -> Array:
         """(points, times): the failure curves, or NaN where there is none."""
-        keys = [(span, point.tobytes()) for point in points]
+        keys = [(window, point.tobytes()) for point in points]
         if new := [at for at, key in enumerate(keys) if key not in self._curves]:
-            self._curves.update(zip((keys[at] for at in new), self._solve(points[new], span), strict=True))
+            self._curves.update(zip((keys[at] for at in new), self._solve(points[new], window), strict=True))
         return np.array([self._curves[key] for key in keys])
 
-    def _solve(self, points: Array, span: float) -> Array:
+    def _solve(self, points: Array, window: _Window) -> Array:
         try:
-            job = self._job(points, span)
+            job = self._job(points, window)
             if not self._design:
                 return self._alone(job)[0]
             design = replace(self._design, samples=min(self._design.samples, _SEARCH_SAMPLES))
             return np.array([sample.mean for sample in propagate(job, design, probing=False).samples])
         except (StudyError, InvalidRow, Unsupported):
             if len(points) == 1:
-                return np.full((1, _STEPS + 1), np.nan)
-            return np.vstack([self._solve(point[None], span) for point in points])
+                return np.full((1, window.steps + 1), np.nan)
+            return np.vstack([self._solve(half, window) for half in np.array_split(points, 2)])
 
     def _alone(self, job: Job) -> tuple[Array, Array]:
         """The curves and their errors, where no other factor is left to average over."""
@@ -206,27 +312,28 @@ class FailureBounds:
         found = job.runner.solve(job.stage, rows, np.zeros(rows.count, np.uint64), 1, job.columns)
         return found.value, found.spread
 
-    def _closely(self, point: Array, span: float, statistic: int) -> Array:
+    def _closely(self, point: Array, window: _Window, statistic: int) -> Array:
         """The mean curve, or one end of its numerical interval."""
-        job = self._job(point[None], span)
+        job = self._job(point[None], window)
         if self._design:
-            (sample,) = samples_by_setting(job, self._design, {"failure": _STEPS}, searched=False)
+            (sample,) = samples_by_setting(job, self._design, {"failure": window.steps}, searched=False)
             return estimate_mean(sample, self._problem.run.confidence)[statistic]
         value, error = self._alone(job)
         return np.clip(value + {MEAN: 0, CI_LOW: -1, CI_HIGH: 1}[statistic] * error, 0, 1)[0]
 
-    def _at_end_of_range(self, point: Array) -> list[str]:
-        """The factors that lie at an end of their prior's range, unless that is 0 or 1, as for a rate or a
-        share.
+    def _at_end_of_range(self, found: Extreme) -> Iterator[str]:
+        """The factors whose range holds a bound back. An end at 0, or an upper end at 1, is taken for a
+        natural one, as of a rate or a share.
         """
         space = self._region.space
-        values = space.values(point[None])[0]
-        return [
-            self._names[index]
-            for index, link in space.links_of_priors.values()
-            for end in {link.low, link.high} - {0.0, 1.0, math.inf, -math.inf}
-            if math.isclose(values[index], end, rel_tol=_AT_END)
-        ]
+        values = space.values(found.point[None])[0]
+        for axis, (index, link) in space.links_of_priors.items():
+            for side in (-1, 1):
+                end = link.end(side)
+                if end == 0 or (end, side) == (1, 1) or not math.isclose(values[index], end, rel_tol=_AT_END):
+                    continue
+                if found.gain_past(axis, side, space.centre[axis]) > _NO_GAIN:
+                    yield self._names[index]
 
 
 def _log_hazard(failure: Array) -> Array:
@@ -248,21 +355,33 @@ def _final_log_hazard(curve: Array) -> float:
     )
 
 
-def _log_share_of_span(curve: Array, level: float) -> float:
-    """The logarithm of the time at which a failure curve reaches a level, as a share of its span. It is
-    interpolated, or extrapolated, on a plot of log hazard against log time, where a Weibull life is straight.
+def _step_past(heights: Array, level: float) -> int:
+    """The index of the first log hazard that reaches a level of failure, from 1 to the last."""
+    height = float(_log_hazard(np.array(level)))
+    return int(np.clip(np.searchsorted(np.maximum.accumulate(heights), height), 1, len(heights) - 1))
+
+
+def _is_sharp(curve: Array, level: float) -> bool:
+    heights = _log_hazard(curve[1:])
+    after = _step_past(heights, level)
+    return bool(heights[after] - heights[after - 1] > _SHARP_RISE)
+
+
+def _log_time(curve: Array, window: _Window, level: float) -> float:
+    """The logarithm of the time at which a failure curve reaches a level. It is interpolated, or
+    extrapolated, on a plot of log hazard against log time, where a Weibull life is straight.
     """
     if np.isnan(curve).any():
         return math.nan
     if curve[0] >= level:
         return -math.inf
     heights = _log_hazard(curve[1:])
-    logs = np.log(np.arange(1, _STEPS + 1) / _STEPS)
+    logs = np.log(window.times[1:] / window.last)
     height = float(_log_hazard(np.array(level)))
-    after = int(np.clip(np.searchsorted(np.maximum.accumulate(heights), height), 1, _STEPS - 1))
+    after = _step_past(heights, level)
     slope = (heights[after] - heights[after - 1]) / (logs[after] - logs[after - 1])
     log_share = logs[after] + (height - heights[after]) / max(slope, _LEAST_SLOPE)
-    return float(np.clip(log_share, -_FURTHEST_LOG_TIME, _FURTHEST_LOG_TIME))
+    return math.log(window.last) + float(np.clip(log_share, -_FURTHEST_LOG_TIME, _FURTHEST_LOG_TIME))
 
 
 def _has_failures(records: RecordSet) -> bool:

@@ -2,20 +2,25 @@
 
 Those are the values at which the log-likelihood lies within a given fall of its maximum. The range of a
 function over them is its profile-likelihood interval, so no axis has to be solved for the function. Each end
-is a maximum under one constraint, found by sequential quadratic programming (SciPy's SLSQP).
-`validation/failure_bounds.py` checks it against a grid, and measures how often the intervals hold.
+is a maximum under one constraint, found by sequential quadratic programming (SciPy's SLSQP). Unless the
+likelihood is near a parabola, that starts from the best points of a scan of the whole boundary (outline.py).
+`validation/failure_bounds.py` and `validation/failure_corners.py` check it against grids, and the first
+measures how often the intervals hold.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from mspm_uq.analyses.records.coordinates import Coordinates
 from mspm_uq.analyses.records.estimates import Summit
+from mspm_uq.analyses.records.outline import Outline
 from mspm_uq.expressions.expression import Array
 
 Function = Callable[[Array], Array]
@@ -44,6 +49,35 @@ _FIRST_RADIUS = 0.2
 """Its first trust radius, in standard errors."""
 _FLOOR = 100
 """That search needs finite values. The function is taken to be at most this far under the best one met."""
+_MOST_SCANS = 5
+_NO_GAIN_IN_SCAN = 0.01
+"""The boundary is scanned again through each new best point, at most so often, until that gains less."""
+_RIVAL_APART = 3.0
+"""With over two axes, the scans also climb from the best point that is this far from the first summit."""
+_LAST_STRETCH = 0.9
+"""Where the solvers stop a search, its gain over this much of an axis shows how much may be left. If the
+function nears its limit in proportion to the factor or its inverse, what is left is 0.7 of that gain.
+"""
+_RUN_OFF = 100
+"""A point this far from a prior's middle is on a ridge that only the range of floating point ends."""
+_BESIDE = 0.05
+"""The step at which the likelihood is tried, to see whether its solver gives up beside the best point."""
+
+
+class Extreme(NamedTuple):
+    """The end of a search."""
+
+    point: Array
+    shortfall: float
+    """How much more the function may reach, at values that the solvers cannot do. Usually 0."""
+    met: Array
+    """(any, axes): the points inside at which the function was found."""
+    losses: Array
+    """How far it is from its extreme at each."""
+
+    def gain_past(self, axis: int, side: int, place: float) -> float:
+        """What is gained by letting an axis go past a place, to this side."""
+        return float(self.losses[side * (self.met[:, axis] - place) <= 0].min(initial=math.inf))
 
 
 @dataclass(frozen=True)
@@ -55,11 +89,22 @@ class Region:
     visited: Array
     """(any, axes): the points of the profiles that were traced, which reach the far corners."""
     _heights: dict[bytes, float] = field(default_factory=dict)
+    _outlines: dict[float, Outline] = field(default_factory=dict)
 
-    def furthest(self, function: Function, fall: float, side: int, start: Array | None = None) -> Array:
-        """The point inside at which `side` times the function is greatest."""
-        search = _Search(self, lambda points: side * function(points), math.sqrt(2 * fall))
+    def furthest(
+        self, function: Function, fall: float, side: int, enough: float, start: Array | None = None
+    ) -> Extreme:
+        """Where `side` times the function is greatest inside. The search stops if the function reaches
+        `enough`.
+        """
+        search = _Search(self, lambda points: side * function(points), fall, side * enough)
         return search.run(start)
+
+    def outline(self, fall: float) -> Outline:
+        if fall not in self._outlines:
+            known = self.visited[self.depths(self.visited) <= _NEARLY_INSIDE * math.sqrt(2 * fall)]
+            self._outlines[fall] = Outline(self.space, self.summit.peak.height - fall, known)
+        return self._outlines[fall]
 
     def depths(self, points: Array) -> Array:
         """The root of the deviance at each."""
@@ -73,20 +118,45 @@ class Region:
     def is_regular(self) -> bool:
         return self.summit.is_regular and not self.summit.ends
 
+    @property
+    def is_ellipsoid(self) -> bool:
+        """Whether the likelihood is so near a parabola that no profile had to be traced."""
+        return self.is_regular and len(self.visited) == 1
+
 
 class _Search:
     """One search for the greatest value within a region. It keeps the best point inside that it has met, so
     that no fault of an optimiser can leave the region.
     """
 
-    def __init__(self, region: Region, function: Function, limit: float) -> None:
+    def __init__(self, region: Region, function: Function, fall: float, enough: float) -> None:
         self._region = region
         self._function = function
-        self._limit = limit
+        self._fall = fall
+        self._limit = math.sqrt(2 * fall)
+        self._enough = enough
         self._best = region.summit.peak.x
         self._most = -math.inf
+        self._met: list[Array] = []
+        self._values: list[float] = []
+        """The points inside that were tried, and the function at each: -inf where it has no value."""
 
-    def run(self, start: Array | None) -> Array:
+    def run(self, start: Array | None) -> Extreme:
+        first = self._first_point(start)
+        before = self._most
+        if not self._region.is_ellipsoid:
+            self._scan()
+        if self._most < self._enough:
+            self._climb(self._best if self._most > before else first)
+        values = np.array(self._values)
+        is_solved = values > -np.inf
+        met = np.array(self._met)
+        found = Extreme(self._best, 0.0, met[is_solved], self._most - values[is_solved])
+        if self._most >= self._enough:
+            return found
+        return found._replace(shortfall=self._shortfall(found, met[~is_solved]))
+
+    def _first_point(self, start: Array | None) -> Array:
         region = self._region
         peak = region.summit.peak.x
         starts = [peak] if start is None else [peak, start]
@@ -98,7 +168,59 @@ class _Search:
             if size:
                 starts.append(peak + self._limit * slope / size @ region.summit.roots)
         values, _ = self._at(np.array(starts))
-        first = starts[int(values.argmax())]
+        return starts[int(values.argmax())]
+
+    def _scan(self) -> None:
+        """Tries the whole boundary, so that the best point lies in the right corner of the region."""
+        scattered = self._region.outline(self._fall).scattered()
+        if not len(scattered):
+            self._scan_from(self._best, self._most)
+            return
+        values, _ = self._at(scattered)
+        self._scan_from(self._best, self._most)
+        values[np.linalg.norm(scattered - self._best, axis=1) < _RIVAL_APART] = -np.inf
+        self._scan_from(scattered[values.argmax()], values.max())
+
+    def _scan_from(self, point: Array, value: float) -> None:
+        for _ in range(_MOST_SCANS):
+            if self._most >= self._enough:
+                return
+            points = self._region.outline(self._fall).through(point)
+            if not len(points):
+                return
+            values, _ = self._at(points)
+            if not values.max() > value + _NO_GAIN_IN_SCAN:
+                return
+            point = points[values.argmax()]
+            value = values.max()
+
+    def _shortfall(self, found: Extreme, unsolved: Array) -> float:
+        """What the function may still gain, if the best point is about as far out as the solvers go."""
+        if not len(found.met):
+            return math.inf
+        space = self._region.space
+        best = found.point
+        offsets = best - space.centre
+        held_back = best - np.where(np.abs(offsets) > _RUN_OFF, offsets / 2, 0)
+        has_run_off = self._region.depths(held_back[None])[0] > self._limit + _STEP
+        shortfall = 0.0
+        for axis, side in itertools.product(range(len(best)), (-1, 1)):
+            frontier = (side * found.met[:, axis]).max()
+            if side * best[axis] < frontier - _LAST_STRETCH:
+                continue
+            beside = best + side * _BESIDE * np.eye(len(best))[axis]
+            if (
+                (has_run_off and side * offsets[axis] > 0)
+                or (side * unsolved[:, axis] > frontier).any()
+                or space.evidence.is_beyond_solver(space.rows(beside[None])[0])
+            ):
+                self._at(self._region.outline(self._fall).through(best))
+                within = side * (np.array(self._met)[:, axis] - best[axis]) <= -_LAST_STRETCH
+                shortfall = max(shortfall, self._most - np.array(self._values)[within].max(initial=-np.inf))
+        return shortfall
+
+    def _climb(self, first: Array) -> None:
+        region = self._region
         for _ in range(_MOST_STARTS):
             before = self._most
             self._follow_slopes(first)
@@ -107,14 +229,16 @@ class _Search:
                 break
         if region.depths(self._best[None])[0] < self._limit * (1 - _STEP) or not region.is_regular:
             self._polish(self._best)
-        return self._best
 
     def _at(self, points: Array) -> tuple[Array, Array]:
         """The function, and the root of the deviance."""
         points = np.clip(points, *self._region.space.bounds)
         depths = np.minimum(self._region.depths(points), _OUTSIDE * self._limit)
         values = np.nan_to_num(self._function(points), nan=-np.inf, neginf=-np.inf)
-        inside = np.where(depths <= self._limit + _SLACK, values, -np.inf)
+        is_inside = depths <= self._limit + _SLACK
+        self._met.extend(points[is_inside])
+        self._values.extend(values[is_inside])
+        inside = np.where(is_inside, values, -np.inf)
         if inside.max() > self._most:
             self._most = float(inside.max())
             self._best = points[inside.argmax()]

@@ -10,6 +10,8 @@ from scipy.stats import norm
 from weibull_profile import failure_bounds, life_bounds
 
 import mspm_uq as uq
+from mspm_uq.analyses.records.failure_bounds import FailureBounds
+from mspm_uq.solvers.base import Unsupported
 
 WIDE = "lognormal(median=3, error_factor=30)"
 FIVE_IN_60_YEARS = {"time": [1, 2, 3, 4, 10, 20, 20], "event": [1, 1, 1, 1, 1, 0, 0]}
@@ -97,3 +99,70 @@ def test_it_is_for_service_conditions_and_averaged_over_the_other_factors():
     assert ends(fit["failure"]) == pytest.approx([failure(rate, 10) for rate in rates], rel=5e-3)
     earliest = brentq(lambda time: failure(rates[2], time) - 0.1, 0, 10)
     assert fit["failure_time"][0]["ci"][0] == pytest.approx(earliest, rel=5e-3)
+
+
+def fit_of_survivors(shape, horizon, times, counts):
+    values = {"time": times, "event": [0] * len(times), "count": counts}
+    study = chain(
+        "weibull(shape=k, scale=s)",
+        horizon=horizon,
+        factors={"k": shape, "s": "lognormal(p5=1, p95=100)"},
+        records={"learn": ["k", "s"], "values": values},
+    )
+    return uq.fit(study).fit
+
+
+@pytest.mark.filterwarnings("ignore::mspm_uq.StudyWarning")
+@pytest.mark.parametrize(("horizon", "is_at_end"), [(5, True), (15, False), (40, True)])
+def test_with_no_failures_the_bounds_are_at_the_worst_shape(horizon, is_at_end):
+    fit = fit_of_survivors("uniform(low=1, high=4)", horizon, [10, 20], [30, 10])
+    shapes = np.linspace(1, 4, 3001)
+    rates = math.log(40) / (30 * 10**shapes + 10 * 20**shapes)
+    assert fit["failure"]["ci"][1] == pytest.approx(-np.expm1(-rates * horizon**shapes).min(), rel=2e-3)
+    life = ((-math.log(0.9) / rates) ** (1 / shapes)).min()
+    assert fit["failure_time"][0]["ci"][0] == (pytest.approx(life, rel=2e-3) if life < horizon else None)
+    assert any("widen it" in note for note in fit["notes"]) == is_at_end
+
+
+@pytest.mark.filterwarnings("ignore::mspm_uq.StudyWarning")
+@pytest.mark.parametrize(("count", "life"), [(10, 0), (100, 20)])
+def test_survivors_say_little_of_a_shape_with_no_limits(count, life):
+    """With a shape near 0, 31% of 10 units may fail at once. With a great one, all may fail just past 20."""
+    fit = fit_of_survivors("lognormal(p5=0.5, p95=8)", 40, [20], [count])
+    assert fit["failure"]["ci"] == [0, 1]
+    assert fit["failure_time"][0]["ci"] == [pytest.approx(life, rel=3e-3), None]
+    assert fit["failure_time"][0]["ci"][0] <= life
+    assert any("Fix 'k', or state what is known" in note for note in fit["notes"])
+
+
+@pytest.mark.filterwarnings("ignore::mspm_uq.StudyWarning")
+def test_the_bounds_reach_both_ends_of_a_ridge():
+    """A test at one load tells only lam * 2**b. Service is at a load of 1."""
+    study = chain(
+        {"rate": "lam * load**b"},
+        factors={"lam": WIDE, "b": "uniform(low=1, high=3)"},
+        parameters={"load": 1},
+        records={
+            "learn": ["lam", "b"],
+            "values": FIVE_IN_60_YEARS | {"load": [2] * 7},
+            "covariates": {"load": "load"},
+        },
+    )
+    expected = 1 - (1 - np.array([0.2583176, 0.8332175])) ** np.array([1 / 8, 1 / 2])
+    assert uq.fit(study).fit["failure"]["ci"] == pytest.approx(expected, rel=3e-3)
+
+
+@pytest.mark.filterwarnings("ignore::mspm_uq.StudyWarning")
+def test_a_bound_that_still_moves_where_the_solver_gives_up_is_withheld(monkeypatch):
+    solve = FailureBounds._alone
+
+    def giving_up(bounds, job):
+        if (job.settings["k"] < 2).any():
+            raise Unsupported("too sharp")
+        return solve(bounds, job)
+
+    monkeypatch.setattr(FailureBounds, "_alone", giving_up)
+    fit = fit_of_survivors("uniform(low=1, high=4)", 10, [20], [100])
+    assert fit["failure"]["ci"] == [0, 1]
+    assert fit["failure_time"][0]["ci"] == [0, None]
+    assert any("withheld" in note for note in fit["notes"])
