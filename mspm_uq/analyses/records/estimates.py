@@ -127,10 +127,15 @@ class Estimates:
         return self._summit.peak
 
     @property
-    def region(self) -> tuple[Summit, Array]:
-        """The summit, and all the points of the profiles."""
+    def region(self) -> tuple[Summit, Array, bool]:
+        """The summit, all the points of the profiles, and whether the records tell every factor."""
         points = [point.x for profile in self._profiles.values() for point in profile.points]
-        return self._summit, np.array([self.peak.x, *points])
+        ends = self._summit.ends
+        # A likelihood of 1 is a plateau on which nothing happens.
+        is_plateau = EITHER_SIDE in ends.values() or abs(self.peak.height) < LEVEL
+        is_open = [-math.inf, math.inf] in self._limits.values()
+        is_determined = not (is_plateau or is_open or self._confounded())
+        return self._summit, np.array([self.peak.x, *points]), is_determined
 
     def _find_limits(self, axis: int) -> Peak | None:
         """Stores the two limits of an axis. Returns a point that is clearly higher than the peak, if it met

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mspm_uq.analyses.records.facts import BestFit, FittedFailure, FittedTime
-from mspm_uq.analyses.records.outline import Outline
 from mspm_uq.analyses.records.region import Extreme, Region
 from mspm_uq.core.findings import CI_HIGH, CI_LOW, MEAN
 from mspm_uq.core.outer.design import Design
@@ -141,9 +140,9 @@ class FailureBounds:
 
     @property
     def _effort_of_scans(self) -> float:
-        if self._region.is_ellipsoid:
+        if not self._region.needs_scan:
             return 0.0
-        return _SCANS * self._effort_of(*Outline.evaluations(len(self._region.space.centre)))
+        return _SCANS * self._effort_of(*self._region.detail.evaluations(len(self._region.space.centre)))
 
     def _effort_of(self, curves: int, likelihoods: int) -> float:
         evidence = self._region.space.evidence
@@ -171,12 +170,15 @@ class FailureBounds:
         estimate = float(self._closely(peak.x, self._whole, MEAN)[-1])
         low, least = (0.0, None) if only_survivors else self._failure(usual, -1)
         high, most = self._failure(worse, 1)
+        is_withheld = self._extremes[-1].shortfall > _MOST_SHORTFALL
         times = []
         for level in self._problem.run.failure_levels or [B10]:
             middle = self._time(level, peak.x, 0.0, 0, 0.0) if estimate >= level else None
             at_once = _AT_ONCE * (self._span if middle is None else middle - self._start)
             # Where even the worst that fits has not reached the level by the horizon, nothing has.
-            earliest = self._time(level, most, worse, -1, at_once) if high >= level else None
+            earliest = None
+            if high >= level:
+                earliest = self._start if is_withheld else self._time(level, most, worse, -1, at_once)
             latest = self._time(level, least, usual, 1, 0.0) if least is not None and low >= level else None
             times.append(FittedTime(level=level, estimate=middle, ci=[earliest, latest]))
         fit["failure"] = FittedFailure(estimate=estimate, ci=[min(low, estimate), max(high, estimate)])

@@ -9,56 +9,72 @@ crossings of the boundary are found by bisection. All lines go in step, so the l
 from __future__ import annotations
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from mspm_uq.analyses.records.coordinates import Coordinates
 from mspm_uq.expressions.expression import Array
 
-# validation/failure_corners.py compares the bounds with a grid, and would show values that are too coarse.
-_PLACES = np.array([-12, -9, -6, -4, -3, -2, -1, 0, 1, 2, 3, 4, 6, 9, 12.0])
-"""Where an axis is scanned, from its prior's middle. The last is within 1e-5 of the end of a bounded range,
-and a factor of 1e5 out in any other.
-"""
-_PLACES_IN_PROFILES = 5
-"""So many more are spread over what the profiles found, which may be far narrower, or elsewhere."""
-_NEARBY = np.array([-1, -0.3, -0.1, 0.1, 0.3, 1])
-"""And these are about the point that the scan goes through."""
-_ALONG_LINE = np.array([-1000, -200, -50, -16, -8, -4, -2, 0, 2, 4, 8, 16, 50, 200, 1000.0])
-"""The grid on a line, from its prior's middle. The ends are clipped to those of the axis."""
 _SCATTER = 3.0
 """The standard deviation of the scattered lines' places. Many then lie near the corners of bounded ranges."""
-_SCATTERED_LINES = 32
-_MOST_NARROWINGS = 12
-"""How often the bracket about a line's highest point is halved, before the line is taken to miss."""
 _MOST_HALVINGS = 36
-_NEAR_BOUNDARY = 1e-3
-"""A bisection ends when its inner point is this near to the boundary, in log-likelihood."""
-_EVALUATIONS_ON_LINE = 60
-"""About how many a line takes. It serves only to estimate the effort."""
+"""They place a wall to about 1e-11 of its bracket."""
+
+
+class Detail(NamedTuple):
+    """How closely a boundary is scanned. Distances are along the axes of `Coordinates`."""
+
+    places: tuple[float, ...]
+    """Where an axis is scanned, on either side of its prior's middle."""
+    places_in_profiles: int
+    """So many more are spread over what the profiles found, which may be far narrower, or elsewhere."""
+    nearby: tuple[float, ...]
+    """And these are on either side of the point that the scan goes through."""
+    along_line: tuple[float, ...]
+    """The grid on a line, on either side of its prior's middle. It is clipped to the axis."""
+    scattered_lines: int
+    narrowings: int
+    """How often the bracket about a line's highest point is halved, before the line is taken to miss."""
+    near_boundary: float
+    """A bisection ends when its inner point is this near to the boundary, in log-likelihood."""
+
+    def evaluations(self, axes: int) -> tuple[int, int]:
+        """About how many points one call of `Outline.through` gives, and how many likelihoods it takes."""
+        places = 2 * len(self.places + self.nearby) + self.places_in_profiles
+        lines = max(axes * (axes - 1) * places, 1)
+        return lines, lines * 2 * (len(self.along_line) + 2 * self.narrowings)
+
+
+# validation/failure_corners.py compares the bounds with a grid, and would show values that are too coarse.
+FINE = Detail((0, 1, 2, 3, 4, 6, 9, 12), 5, (0.1, 0.3, 1), (0, 2, 4, 8, 16, 50, 200, 1000), 32, 12, 1e-3)
+"""A place of 12 is within 1e-5 of the end of a bounded range, and a factor of 1e5 out in any other."""
+COARSE = Detail((0, 2, 4, 7), 2, (1,), (0, 3, 8), 8, 4, 0.03)
+"""For a slow likelihood. It leaves more to the local search."""
+
+
+def _either_side(distances: tuple[float, ...]) -> Array:
+    return np.unique(np.outer([-1.0, 1.0], distances))
 
 
 class Outline:
     """The boundary of the values at which the log-likelihood is at least `floor`."""
 
-    def __init__(self, space: Coordinates, floor: float, known: Array) -> None:
+    def __init__(self, space: Coordinates, floor: float, known: Array, detail: Detail) -> None:
         """`known` are some points inside or near it, as (any, axes)."""
         self._space = space
         self._floor = floor
+        self._detail = detail
         self._count = len(space.centre)
-        spread = np.linspace(known.min(0), known.max(0), _PLACES_IN_PROFILES)
-        self._places = np.vstack([space.centre + _PLACES[:, None], spread])
+        spread = np.linspace(known.min(0), known.max(0), detail.places_in_profiles)
+        self._places = np.vstack([space.centre + _either_side(detail.places)[:, None], spread])
         self._crossings: dict[tuple[int, bytes], list[Array]] = {}
-
-    @staticmethod
-    def evaluations(axes: int) -> tuple[int, int]:
-        """About how many points one call of `through` gives, and how many likelihoods it takes."""
-        lines = max(axes * (axes - 1) * (len(_PLACES) + _PLACES_IN_PROFILES + len(_NEARBY)), 1)
-        return lines, lines * _EVALUATIONS_ON_LINE
 
     def through(self, point: Array) -> Array:
         """The boundary in each plane of two axes through a point, and what is inside on each axis."""
-        places = np.clip(np.vstack([self._places, point + _NEARBY[:, None]]), *self._space.bounds)
+        places = np.clip(
+            np.vstack([self._places, point + _either_side(self._detail.nearby)[:, None]]), *self._space.bounds
+        )
         scans = []
         for axis in range(self._count):
             scanned = np.unique(places[:, axis])
@@ -75,7 +91,8 @@ class Outline:
 
         if self._count <= 2:
             return np.empty((0, self._count))
-        unit = qmc.Sobol(self._count, scramble=False).random(_SCATTERED_LINES) + 0.5 / _SCATTERED_LINES
+        count = self._detail.scattered_lines
+        unit = qmc.Sobol(self._count, scramble=False).random(count) + 0.5 / count
         bases = np.clip(self._space.centre + _SCATTER * norm.ppf(unit), *self._space.bounds)
         lines = [(base, axis) for base in bases for axis in range(self._count)]
         return np.reshape(self._crossings_of(lines), (-1, self._count))
@@ -94,7 +111,7 @@ class Outline:
         """For each line, the points just inside its first and last crossing. An open end has none."""
         space = self._space
         own = bases[np.arange(len(axes)), axes]
-        places = np.column_stack([space.centre[axes, None] + _ALONG_LINE, own])
+        places = np.column_stack([space.centre[axes, None] + _either_side(self._detail.along_line), own])
         places = np.sort(np.clip(places, *space.bounds[:, axes, None]), 1)
         heights = self._heights(bases, axes, places)
         top, top_height = self._tops(bases, axes, places, heights)
@@ -121,7 +138,7 @@ class Outline:
         height = heights.max(1)
         low = np.where(places < top[:, None], places, places[:, :1]).max(1)
         high = np.where(places > top[:, None], places, places[:, -1:]).min(1)
-        for _ in range(_MOST_NARROWINGS):
+        for _ in range(self._detail.narrowings):
             at = np.flatnonzero((height < self._floor) & (height > -np.inf))
             if not len(at):
                 break
@@ -145,7 +162,7 @@ class Outline:
             is_inside = room >= 0
             inner[at[is_inside]] = middle[is_inside]
             outer[at[~is_inside]] = middle[~is_inside]
-            at = at[~is_inside | (room > _NEAR_BOUNDARY)]
+            at = at[~is_inside | (room > self._detail.near_boundary)]
             if not len(at):
                 break
         return inner

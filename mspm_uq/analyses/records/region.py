@@ -20,7 +20,7 @@ import numpy as np
 
 from mspm_uq.analyses.records.coordinates import Coordinates
 from mspm_uq.analyses.records.estimates import Summit
-from mspm_uq.analyses.records.outline import Outline
+from mspm_uq.analyses.records.outline import COARSE, FINE, Detail, Outline
 from mspm_uq.expressions.expression import Array
 
 Function = Callable[[Array], Array]
@@ -49,6 +49,10 @@ _FIRST_RADIUS = 0.2
 """Its first trust radius, in standard errors."""
 _FLOOR = 100
 """That search needs finite values. The function is taken to be at most this far under the best one met."""
+_SLOW = 1e6
+"""A likelihood of more effort, about a millisecond, is slow. One that needs the cohort solver always is, and
+may take a hundred times as long at extreme values.
+"""
 _MOST_SCANS = 5
 _NO_GAIN_IN_SCAN = 0.01
 """The boundary is scanned again through each new best point, at most so often, until that gains less."""
@@ -88,6 +92,8 @@ class Region:
     summit: Summit
     visited: Array
     """(any, axes): the points of the profiles that were traced, which reach the far corners."""
+    is_determined: bool
+    """Whether the records tell every factor, so that no best value is arbitrary."""
     _heights: dict[bytes, float] = field(default_factory=dict)
     _outlines: dict[float, Outline] = field(default_factory=dict)
 
@@ -103,7 +109,7 @@ class Region:
     def outline(self, fall: float) -> Outline:
         if fall not in self._outlines:
             known = self.visited[self.depths(self.visited) <= _NEARLY_INSIDE * math.sqrt(2 * fall)]
-            self._outlines[fall] = Outline(self.space, self.summit.peak.height - fall, known)
+            self._outlines[fall] = Outline(self.space, self.summit.peak.height - fall, known, self.detail)
         return self._outlines[fall]
 
     def depths(self, points: Array) -> Array:
@@ -119,9 +125,22 @@ class Region:
         return self.summit.is_regular and not self.summit.ends
 
     @property
-    def is_ellipsoid(self) -> bool:
-        """Whether the likelihood is so near a parabola that no profile had to be traced."""
-        return self.is_regular and len(self.visited) == 1
+    def is_slow(self) -> bool:
+        evidence = self.space.evidence
+        return evidence.solver.effort(evidence.level) > _SLOW
+
+    @property
+    def detail(self) -> Detail:
+        return COARSE if self.is_slow else FINE
+
+    @property
+    def needs_scan(self) -> bool:
+        """Not if the likelihood is so near a parabola that no profile had to be traced. Nor if it is slow,
+        and the profiles have gone out from a true peak to the ends of every axis.
+        """
+        if self.is_regular and len(self.visited) == 1:
+            return False
+        return not (self.is_slow and self.is_determined)
 
 
 class _Search:
@@ -144,17 +163,12 @@ class _Search:
     def run(self, start: Array | None) -> Extreme:
         first = self._first_point(start)
         before = self._most
-        if not self._region.is_ellipsoid:
+        if self._region.needs_scan:
             self._scan()
         if self._most < self._enough:
             self._climb(self._best if self._most > before else first)
-        values = np.array(self._values)
-        is_solved = values > -np.inf
-        met = np.array(self._met)
-        found = Extreme(self._best, 0.0, met[is_solved], self._most - values[is_solved])
-        if self._most >= self._enough:
-            return found
-        return found._replace(shortfall=self._shortfall(found, met[~is_solved]))
+        shortfall = 0.0 if self._most >= self._enough else self._shortfall()
+        return self._extreme()._replace(shortfall=shortfall)
 
     def _first_point(self, start: Array | None) -> Array:
         region = self._region
@@ -194,30 +208,40 @@ class _Search:
             point = points[values.argmax()]
             value = values.max()
 
-    def _shortfall(self, found: Extreme, unsolved: Array) -> float:
+    def _shortfall(self) -> float:
         """What the function may still gain, if the best point is about as far out as the solvers go."""
+        found = self._extreme()
+        unsolved = np.array(self._met)[np.array(self._values) == -np.inf]
         if not len(found.met):
             return math.inf
         space = self._region.space
         best = found.point
-        offsets = best - space.centre
-        held_back = best - np.where(np.abs(offsets) > _RUN_OFF, offsets / 2, 0)
-        has_run_off = self._region.depths(held_back[None])[0] > self._limit + _STEP
-        shortfall = 0.0
+        limits = []  # Each axis that is held back: its side, and where its last stretch begins.
         for axis, side in itertools.product(range(len(best)), (-1, 1)):
             frontier = (side * found.met[:, axis]).max()
             if side * best[axis] < frontier - _LAST_STRETCH:
                 continue
-            beside = best + side * _BESIDE * np.eye(len(best))[axis]
-            if (
-                (has_run_off and side * offsets[axis] > 0)
-                or (side * unsolved[:, axis] > frontier).any()
-                or space.evidence.is_beyond_solver(space.rows(beside[None])[0])
-            ):
-                self._at(self._region.outline(self._fall).through(best))
-                within = side * (np.array(self._met)[:, axis] - best[axis]) <= -_LAST_STRETCH
-                shortfall = max(shortfall, self._most - np.array(self._values)[within].max(initial=-np.inf))
-        return shortfall
+            beside = space.rows((best + side * _BESIDE * np.eye(len(best))[axis])[None])[0]
+            if (side * unsolved[:, axis] > frontier).any() or space.evidence.is_beyond_solver(beside):
+                limits.append((axis, side, best[axis] - side * _LAST_STRETCH))
+        offsets = best - space.centre
+        for axis in np.flatnonzero(np.abs(offsets) > _RUN_OFF).tolist() if self._region.needs_scan else ():
+            # Such a coordinate grows as the inverse of another factor, as the log of a Weibull scale does
+            # when the shape nears 0. So its last stretch is a ratio. On a plateau it can go back at no cost.
+            held_back = best.copy()
+            held_back[axis] = space.centre[axis] + offsets[axis] * math.exp(-_LAST_STRETCH)
+            if self._region.depths(held_back[None])[0] > self._limit + _STEP:
+                limits.append((axis, 1 if offsets[axis] > 0 else -1, held_back[axis]))
+        if not limits:
+            return 0.0
+        if self._region.needs_scan:
+            self._at(self._region.outline(self._fall).through(best))
+        return max(self._extreme().gain_past(*limit) for limit in limits)
+
+    def _extreme(self) -> Extreme:
+        values = np.array(self._values)
+        is_solved = values > -np.inf
+        return Extreme(self._best, 0.0, np.array(self._met)[is_solved], self._most - values[is_solved])
 
     def _climb(self, first: Array) -> None:
         region = self._region
