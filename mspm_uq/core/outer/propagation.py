@@ -9,7 +9,7 @@ import numpy as np
 from mspm_uq.core.outer.design import Design, Drawn
 from mspm_uq.core.outer.job import Job, Solved
 from mspm_uq.core.outer.population import Population, Solves
-from mspm_uq.core.outer.ranges import column_ranges, cost_steps, steered_ranges, working_limits
+from mspm_uq.core.outer.ranges import column_ranges, cost_steps, output_limits, steered_ranges, working_limits
 from mspm_uq.core.outer.sample import Probes, Sample
 from mspm_uq.core.outer.space import Points
 from mspm_uq.core.outer.tail_probes import UNSEEN_SAMPLES, Probed, probe_rays
@@ -168,6 +168,7 @@ def propagate(
         importance=drawn.weights,
         stratum=drawn.stratum,
         states=solved.states,
+        limits=output_limits(problem, layout, rows)[:, kept] if has_band else None,
         steered=runner.solver.weighs,
         survival_biased=runner.solver.survival_biased,
         step_bias=runner.solver.step_bias,

@@ -102,6 +102,8 @@ class Sample:
     """(2, columns): the least and most that a history unlike any simulated one can give, or NaN."""
     working_ranges: bool = False
     """Whether those leave out what comes of failing."""
+    limits: Array | None = None
+    """(2, columns): the least and most that an output can be, whatever the factors are; or NaN."""
     steered: bool = False
     """Whether the histories carry weights, so that a probability is no plain count."""
     survival_biased: bool = False
@@ -198,13 +200,20 @@ class Sample:
             probes.append(far._replace(value=far_value, error=far_error))
         probabilities = np.ones(value.shape[1], bool)
         return replace(
-            self, value=value, spread=spread, is_probability=probabilities, ranges=None, probes=tuple(probes)
+            self,
+            value=value,
+            spread=spread,
+            is_probability=probabilities,
+            ranges=None,
+            limits=None,
+            probes=tuple(probes),
         )
 
     def take(self, columns: Array) -> Sample:
         taken = self.derive(lambda value, spread, _: (value[:, columns], spread[:, columns]))
         ranges = None if self.ranges is None else self.ranges[:, columns]
-        return replace(taken, is_probability=self.is_probability[columns], ranges=ranges)
+        limits = None if self.limits is None else self.limits[:, columns]
+        return replace(taken, is_probability=self.is_probability[columns], ranges=ranges, limits=limits)
 
     def given(self, likelihood: Callable[[States], Array]) -> tuple[float, Sample | None]:
         """The probability of an event with this likelihood, and the sample conditioned on it. The sample is
