@@ -56,6 +56,8 @@ class Calibration:
     """(replicates, 1 + controls): of each replicate of the draws from those means."""
     heaviest: Array
     """(some draws, 1 + controls): their weights times their distances from the means."""
+    steps: Array | None = None
+    """(steps, solves): the steps in the outputs that the fits only guess the place of. See `steps.py`."""
 
     def centred(self, offered: Array) -> Array:
         """A column of 1, and the controls that are kept, less their means."""

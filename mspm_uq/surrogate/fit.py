@@ -3,11 +3,15 @@
 Each output takes whichever predicts those best: one of the nested polynomials, by least squares, or the
 spline. Neither needs fitting again to leave a solve out: for least squares, the residual is divided by one
 less the solve's leverage.
+
+Past the solves a polynomial of high degree swings, and would fold a tail of the draws back among the others,
+or across to the far side. Unless a fit is very close, it is held there to its trend at their edge.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +37,14 @@ _FEWEST_ROWS_AT_ONCE = 128
 """That matrix has at least this many rows, however many knots there are."""
 _UNSATURATED_PER_TERM = 3
 """A column is continued past saturation only if this many knots for each term are not saturated."""
+_CLOSE = 1e-4
+"""A fit is close if it misses no solve, when that is left out, by this share of the range of the solves."""
+_TREND_SPAN = 0.5
+"""The trend at the edge of the solves is that over this many of their standard deviations."""
+STEEPENING = 3.0
+"""Past the solves, a fit that is not close may go this many times as fast as its trend, or as slowly. On a
+linear scale, a lognormal tail with σ = 1 steepens that much from one in 160 to one in 10,000.
+"""
 
 
 class LevelError(NamedTuple):
@@ -53,6 +65,8 @@ class Fit(ABC):
     link: Link
     held_out: Array
     """(solves, columns): what a fit without each solve predicts there, on the scale of the link."""
+    _linked: Array
+    """(solves, columns): the solves, on the same scale."""
     _coefficients: Array
     """(terms, columns)"""
     _range: Array
@@ -63,8 +77,17 @@ class Fit(ABC):
         found = np.empty((len(arguments), self.held_out.shape[1]))
         for first in range(0, len(arguments), _ROWS_AT_ONCE):
             rows = slice(first, first + _ROWS_AT_ONCE)
-            found[rows] = self._evaluate(self.basis.features_of(arguments[rows]))
+            features = self.basis.features_of(arguments[rows])
+            found[rows] = self._evaluate(features)
+            if not self.is_close.all():
+                self._hold_to_trend(features, found[rows])
         return self._within_reach(found)
+
+    @cached_property
+    def is_close(self) -> Array:
+        """For each column, whether the fit predicts every solve so well that it may be followed past them."""
+        misfits = np.abs(self._within_reach(self._linked.copy()) - self.held_out)
+        return misfits.max(0) <= _CLOSE * (self._range[1] - self._range[0])
 
     def within_solves(self, linked: Array) -> Array:
         return np.clip(linked, self._range[0], self._range[1])
@@ -83,6 +106,26 @@ class Fit(ABC):
 
     def _evaluate(self, features: Array) -> Array:
         return self.basis.summed(features, self._coefficients)
+
+    def _hold_to_trend(self, features: Array, linked: Array) -> None:
+        """Changes in place the predictions whose features lie outside the ranges of the solves."""
+        least, most = self._box
+        outside = np.flatnonzero(((features < least) | (features > most)).any(1))
+        if not len(outside):
+            return
+        edge = np.clip(features[outside], least, most)
+        outward = features[outside] - edge
+        spans = np.maximum(np.linalg.norm(outward, axis=1, keepdims=True) / _TREND_SPAN, 1e-100)
+        at_edge, within = np.split(self._evaluate(np.vstack([edge, edge - outward / spans])), 2)
+        rise = (at_edge - within) * spans
+        slowest = at_edge + rise / STEEPENING
+        fastest = at_edge + rise * STEEPENING
+        held = np.clip(linked[outside], np.minimum(slowest, fastest), np.maximum(slowest, fastest))
+        linked[outside] = np.where(self.is_close, linked[outside], held)
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array]:
+        return self.basis.features.min(0), self.basis.features.max(0)
 
     def _within_reach(self, linked: Array) -> Array:
         room = _EXTRAPOLATION * (self._range[1] - self._range[0])

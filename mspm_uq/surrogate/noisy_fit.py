@@ -44,6 +44,8 @@ _NOISE_ALLOWED = 2
 """A bias in the solves near a level counts only past this many standard errors of their noise."""
 _VARIANCE_ALLOWED = 2
 """Their scatter counts only past this many times the variance that their noise explains."""
+_MISFIT_CAUTION = 1.5
+"""A misfit that swings as a wave does peaks at about this many times its root mean square."""
 _LEAST_RELATIVE_VARIANCE = 1e-6
 """The least variance of a probability's solve, as a share of its squared prediction."""
 
@@ -83,6 +85,7 @@ class NoisyFit(Fit):
         mean = basis.weights @ values
         start = values + (mean - values) * self._share_of_mean(mean)
         linked = self.link(start)
+        self._linked = linked
         self._range = np.stack([linked.min(0), linked.max(0)])
         self._dispersion = np.ones(values.shape[1])
         if (self._histories > 1).any():
@@ -103,7 +106,9 @@ class NoisyFit(Fit):
     def level_error(self, near: Array, confidence: float) -> LevelError:
         """Noise moves the level through the coefficients. The polynomial was chosen by the same noise, and
         may lack a term that it hides. So the error is that of the next polynomial, plus the gap between the
-        two. A wrong shape also shows in the solves near the level.
+        two. A wrong shape also shows in the solves near the level: as a bias, or as a scatter that their
+        noise does not explain. That scatter is not averaged down, since a polynomial's misfit changes sign
+        from place to place, and all the draws at the level may share one sign.
         """
         z = normal_quantile(confidence)
         shares = near / near.sum(0)
@@ -131,8 +136,12 @@ class NoisyFit(Fit):
             # The level is one prediction, which is less sure than the mean of those near it.
             by_noise = np.maximum(by_noise, (share * own).sum(0))
             variance = np.maximum(variance, by_noise)
-            shift[columns] = z * np.sqrt(variance) + np.abs(by_shape) + np.maximum(local, 0)
             excess = (share * (residuals**2 - _VARIANCE_ALLOWED * assumed)).sum(0)
+            missed = (self._values - self.link.inverse(chosen.held_out))[:, columns] / slope
+            noisiest = np.maximum(assumed, self._noise[:, columns] / slope**2)
+            misfit = np.sqrt(np.maximum((share * (missed**2 - _VARIANCE_ALLOWED * noisiest)).sum(0), 0))
+            of_shape = np.maximum(np.abs(by_shape) + np.maximum(local, 0), _MISFIT_CAUTION * misfit)
+            shift[columns] = z * np.sqrt(variance) + of_shape
             scatter[columns] = np.sqrt(np.maximum((share * own).sum(0), 0) + np.maximum(excess, 0))
             noise[columns] = z * np.sqrt(by_noise)
         return LevelError(shift, scatter, noise)

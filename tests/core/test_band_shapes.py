@@ -116,3 +116,69 @@ def test_a_time_in_a_state_that_no_history_left():
         run={"horizon": 10, "points": 2, "solver": "monte-carlo", "samples": 256, "histories": 100},
     )
     assert_band_holds(uq.run(study).summary["time_in_state"]["up"], 10 - 50e-8 * np.exp(A))
+
+
+RATES = stats.lognorm(np.log(5) / stats.norm.ppf(0.95), scale=0.01)
+
+
+def simulated_signed_outputs(seed, measure="3 * up - 1"):
+    return uq.run(
+        uq.Study(
+            factors={"lam": "lognormal(median=0.01, error_factor=5)"},
+            model=TWO_STATES | {"measures": {"worth": measure}},
+            transitions=failing(rate="lam"),
+            costs={"failure": 100, "states": {"up": -1}},
+            run={
+                "horizon": 10,
+                "points": 2,
+                "solver": "monte-carlo",
+                "histories": 200,
+                "samples": 128,
+                "seed": seed,
+            },
+        )
+    )
+
+
+def net_cost(rate):
+    return -np.expm1(-10 * rate) * (100 - 1 / rate)
+
+
+@pytest.mark.parametrize("seed", [3, 8])
+def test_simulated_outputs_that_change_sign(seed):
+    """With these seeds, over 1% of the draws lie past the last solve."""
+    summary = simulated_signed_outputs(seed).summary
+    rates = RATES.ppf(stats.norm.cdf(A))
+    assert_band_holds(summary["measures"]["worth"], 3 * np.exp(-10 * rates) - 1)
+    assert_band_holds(summary["cost"], net_cost(rates))
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_simulated_quantiles_stay_possible(seed):
+    result = simulated_signed_outputs(seed)
+    levels = np.array([1e-4, 1e-3, 0.99, 0.999, 0.9999])
+    worth = result.measures.sel(measure="worth", time=10)
+    found = worth.quantile(levels).values
+    assert found.min() >= -1
+    assert found[2:] == pytest.approx(3 * np.exp(-10 * RATES.isf(levels[2:])) - 1, abs=0.035)
+    assert worth.exceedance(2).values == 0
+    # The cost lies between -10 and 100. Only noise may carry it past those.
+    costs = result.cost.sel(time=10).quantile(levels).values
+    assert -10.5 < costs.min() < costs.max() < 105
+
+
+def test_a_measure_that_a_factor_scales_is_not_held_to_the_solves_range():
+    worth = simulated_signed_outputs(1, "100 * lam * (up + down)").measures.sel(measure="worth", time=10)
+    assert worth.quantile(0.999).values == pytest.approx(100 * RATES.ppf(0.999), rel=0.05)
+
+
+def test_the_limits_of_a_measure_of_a_net():
+    study = uq.Study(
+        factors={"lam": "lognormal(median=0.01, error_factor=5)"},
+        net={"places": {"up": 1, "down": 0}, "failed": "down", "measures": {"worth": "3 * up - 1"}},
+        transitions={"fail": {"inputs": ["up"], "outputs": ["down"], "rate": "lam"}},
+        run={"horizon": 10, "points": 2, "solver": "monte-carlo", "histories": 500, "samples": 32, "seed": 1},
+    )
+    worth = uq.run(study).measures.sel(measure="worth", time=10)
+    assert -1 <= worth.quantile(1e-4).values < worth.quantile(0.9999).values <= 2
+    assert worth.band_ci.values.max() <= 2

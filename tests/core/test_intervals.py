@@ -9,6 +9,7 @@ from interval_cases import measure
 from scipy import special, stats
 
 import mspm_uq as uq
+from mspm_uq.analyses.life.failure_times import _interpolated
 from mspm_uq.core.outer.intervals import binomial_interval
 from mspm_uq.display.wording import together
 from mspm_uq.errors import share
@@ -195,3 +196,29 @@ def test_a_count_that_was_the_same_in_every_history_may_still_be_lower():
     study = chain({"rate": 1}, run={"solver": "monte-carlo", "histories": 200})
     count = uq.run(study).summary["counts"]["t0"]
     assert count["ci"][0] < -np.expm1(-10) < count["mean"] == 1
+
+
+def test_a_step_that_the_solver_makes_between_two_solves():
+    """A fixed delay races another. With this seed the replicates agree, and the fit misplaces the step."""
+    delay = stats.lognorm(0.25, scale=np.exp(2))
+    study = uq.Study(
+        factors={"delay": "lognormal(mu=2, sigma=0.25)"},
+        model={"states": ["flawed", "safe", "down"], "failed": ["down"]},
+        transitions={
+            "wear": {"from": "flawed", "to": "down", "rate": 1e-4},
+            "crack": {"from": "flawed", "to": "down", "time": "fixed(value=delay)"},
+            "mend": {"from": "flawed", "to": "safe", "time": "fixed(value=5.9)"},
+        },
+        run={"horizon": 20, "points": 2, "samples": 256, "seed": 3},
+    )
+    low, high = uq.run(study).summary["failure"]["ci"]
+    assert low <= 1 - delay.sf(5.9) * np.exp(-5.9e-4) <= high < low + 0.05
+
+
+def test_a_time_to_a_level_just_past_where_two_simulations_meet():
+    """The slope between the last two fine times is all noise."""
+    times = np.array([0, 0.8, 1.594, 1.6, 2.4, 3.2])
+    curve = np.array([0, 0.035, 0.07459, 0.0746, 0.1218, 0.1781])
+    early, best, late = _interpolated(times, curve, 0.1)
+    assert early < 2.057 < late
+    assert best == pytest.approx(2.057, abs=0.02)

@@ -84,6 +84,10 @@ asked for.
 """
 _DOUBT_OF_BEND = 2
 """An interpolated time is in doubt by this many times the larger correction that the parabolas make."""
+_NEAREST_NEIGHBOUR = 0.25
+"""A parabola's third point lies at least this share of a cell away from it. The slope to a nearer one may be
+mostly error, as where two simulations meet.
+"""
 
 
 class _Budget:
@@ -295,6 +299,7 @@ def _interpolated(times: Array, curve: Array, level: float) -> tuple[float, floa
         return 0.0, 0.0, 0.0
     first = float(times[after - 1])
     last = float(times[after])
+    straight = first + (last - first) * (level - curve[after - 1]) / (curve[after] - curve[after - 1])
     with np.errstate(all="ignore"):
         x = np.log(-np.log1p(-curve))
         y = np.log(times)
@@ -303,22 +308,30 @@ def _interpolated(times: Array, curve: Array, level: float) -> tuple[float, floa
         near = max(after - 1, 1)
         slopes = np.diff(y) / np.diff(x)
         if near >= len(slopes) or not 0 < slopes[near] < math.inf:
-            return (
-                first,
-                first + (last - first) * (level - curve[after - 1]) / (curve[after] - curve[after - 1]),
-                last,
-            )
+            return first, straight, last
         line = y[near] + slopes[near] * (at - x[near])
-        bends = [
-            (slopes[i + 1] - slopes[i]) / (x[i + 2] - x[i])
-            for i in (near - 1, near)
-            if 1 <= i < len(slopes) - 1
-        ]
-        shifts = np.array(bends) * (at - x[near]) * (at - x[near + 1])
+        others = _neighbours(times, near)
+        bends = ((y[others] - y[near]) / (x[others] - x[near]) - slopes[near]) / (x[others] - x[near + 1])
+        shifts = bends * (at - x[near]) * (at - x[near + 1])
+        best = line
+        doubt = math.inf
         # A curve that has just left 0 is no Weibull law, and its bend cannot be read off.
-        trusted = len(shifts) and np.isfinite(shifts).all() and (near == 1 or curve[near - 1] > 0)
-        best, doubt = (
-            (line + shifts.mean(), _DOUBT_OF_BEND * np.abs(shifts).max()) if trusted else (line, math.inf)
-        )
+        if len(shifts) and np.isfinite(shifts).all() and (curve[others] > 0).all():
+            doubt = _DOUBT_OF_BEND * np.abs(shifts).max()
+            # A parabola that turns back within the cell is no guide to a rising curve.
+            turns_back = np.abs(bends) * (x[near + 1] - x[near]) > slopes[near]
+            best += np.where(turns_back, 0, shifts).mean()
         low, middle, high = np.clip(np.exp([best - doubt, best, best + doubt]), first, last).tolist()
-    return (first, middle, last) if after == 1 else (low, middle, high)
+    if after == 1:
+        return first, middle if first < middle < last else straight, last
+    return low, middle, high
+
+
+def _neighbours(times: Array, start: int) -> Array:
+    """The indices of a time before and a time after the cell that begins at `start`, where there are such.
+    The first time is never one, as it has no logarithm.
+    """
+    apart = _NEAREST_NEIGHBOUR * (times[start + 1] - times[start])
+    before = times.searchsorted(times[start] - apart, "right") - 1
+    after = times.searchsorted(times[start + 1] + apart)
+    return np.array([index for index in (before, after) if 1 <= index < len(times)], np.intp)

@@ -35,8 +35,8 @@ from mspm_uq.expressions.expression import Array
 from mspm_uq.laws.percentiles import normal_quantile
 from mspm_uq.laws.special import beta_quantile
 from mspm_uq.surrogate.calibration import STOPPING_CAUTION, student_interval
-from mspm_uq.surrogate.fit import ExactFit, Fit
-from mspm_uq.surrogate.scales import distinct_rows, varies
+from mspm_uq.surrogate.fit import STEEPENING, ExactFit, Fit
+from mspm_uq.surrogate.scales import Link, distinct_rows, varies
 
 _NUMBERS_AT_ONCE = 2**20
 """The most draws times columns that are held at once. It bounds memory."""
@@ -57,7 +57,9 @@ _UNSEEN_DRAWS = 1.5
 _SCATTERS = 3.0
 """Every solve that is predicted within so many times the scatter of a quantile counts as near it."""
 _EXTRAPOLATED = 0.1
-"""Where a quantile lies beyond all the solves, the fit may be wrong by this share of the distance."""
+"""Where a quantile lies beyond all the solves, a close fit may be wrong by this share of the distance."""
+_ROUGHLY_EXTRAPOLATED = 0.5
+"""The same for any other fit."""
 _UNEXPLAINED = 0.25
 """The most of an output's variance that a fit may miss, on solves that it has not seen."""
 _PAST_THE_EDGE = 3
@@ -66,6 +68,8 @@ _LITTLE_NOISE = 0.05
 """Simulation noise is treated as misfit if it is under this share of the spread over the factors. Such noise
 moves the end of a band by a quarter of a percent of that spread.
 """
+_FEW_ZEROS = 1e-3
+"""Solves of exactly 0 say nothing of their noise. They are passed over if they weigh less than this."""
 _LEVERAGE_AT_END = 5.0
 """Two standard deviations out, a fitted line rests in effect on one history in this many."""
 _SURELY = 0.9999
@@ -78,6 +82,13 @@ _SOLVES_PER_NEAREST = 16
 """Within the range `_NEAREST`, one solve in this many counts as near a quantile."""
 _MOST_SOLVER_ERROR = 10
 """The solver's error at a quantile is at most this many times its mean error at the nearest solves."""
+
+_ROUNDING = 1e-9
+"""A solve may pass a limit by this share of the range, from rounding alone."""
+_FEW_FACTORS = 3
+"""With no more factors than this, a probe 7 standard deviations along one of them goes further than all of
+them do together at the last level of a table, one in 10,000.
+"""
 
 
 class Quantiles(NamedTuple):
@@ -116,7 +127,7 @@ def quantiles_with_table(
     first, copies = distinct_rows(sample.value.T)
     present = sample.weights > 0
     for columns, count in _batches(sample, first, copies, foremost):
-        some = sample.take(columns)
+        some, origin, width = _as_shares(sample.take(columns))
         best = np.array(_from_solves(some, levels, confidence))
         is_tabled = np.zeros(len(columns), bool)
         can_fit = varies(some.value) & sample.can_fit
@@ -137,13 +148,56 @@ def quantiles_with_table(
         if len(others) and not is_tabled.all():
             values = some.value[present][:, ~is_tabled].T
             table[:, columns[~is_tabled]] = _Distribution(values, sample.weights[present]).table(others)
+        best *= width
+        best[:3] += origin
         found[..., columns] = best
+        table[:, columns] = origin + width * table[:, columns]
     if sample.population:
         sample.population.rest()
     whole = Quantiles(*found[..., first[copies]])
     if sample.survival_biased:
         whole = _with_unseen_routes(sample, whole, confidence)
-    return whole, table[:, first[copies]]
+    value, low, high, table = (_within_limits(sample, part) for part in (*whole[:3], table[:, first[copies]]))
+    return whole._replace(value=value, low=low, high=high), table
+
+
+def _within_limits(sample: Sample, values: Array) -> Array:
+    if sample.limits is None:
+        return values
+    least, most = sample.limits
+    return np.clip(values, np.where(np.isnan(least), -np.inf, least), np.where(np.isnan(most), np.inf, most))
+
+
+def _as_shares(sample: Sample) -> tuple[Sample, Array, Array]:
+    """Turns each simulated output that comes near one of its limits into a share of the way between them. It
+    is then fitted as a probability is, and levels off at the limits.
+
+    Also returns each column's origin and width, which turn a share back.
+    """
+    count = sample.value.shape[1]
+    if sample.limits is None or sample.histories is None:
+        return sample, np.zeros(count), np.ones(count)
+    least, most = sample.limits
+    lowest = sample.value.min(0)
+    highest = sample.value.max(0)
+    room = np.minimum(lowest - least, most - highest)
+    is_share = (most > least) & (room >= -_ROUNDING * (most - least)) & (room < highest - lowest)
+    origin = np.where(is_share, least, 0.0)
+    width = np.where(is_share, most - least, 1.0)
+    value = np.where(is_share, np.clip((sample.value - origin) / width, 0, 1), sample.value)
+    variance = np.maximum(sample.spread - sample.value**2, 0) / width**2
+    shares = replace(
+        sample,
+        value=value,
+        spread=np.where(is_share, value**2 + variance, sample.spread),
+        is_probability=sample.is_probability | is_share,
+        ranges=None if sample.ranges is None else (sample.ranges - origin) / width,
+        limits=None,
+        probes=tuple(
+            far._replace(value=(far.value - origin) / width, error=far.error / width) for far in sample.probes
+        ),
+    )
+    return shares, origin, width
 
 
 def _with_unseen_routes(sample: Sample, found: Quantiles, confidence: float) -> Quantiles:
@@ -170,12 +224,18 @@ def _has_little_noise(sample: Sample) -> Array:
     """
     if sample.histories is None or (sample.histories[sample.weights > 0] <= 1).any():
         return np.zeros(sample.value.shape[1], bool)  # One history shows nothing of its noise.
+    values = sample.value[sample.weights > 0]
+    link = Link(values, sample.is_probability, noisy=True)
+    # The noise and the spread are compared in logarithms, unless the output changes sign.
     sizes = np.maximum(np.abs(sample.value), 1e-100)
-    logs = np.log(sizes) - sample.weights @ np.log(sizes)
-    noise = sample.weights @ (sample.noise / sizes**2)
-    return (sample.value[sample.weights > 0] != 0).all(0) & (
-        noise < _LITTLE_NOISE**2 * (sample.weights @ logs**2)
-    )
+    scaled = np.where(link.logarithmic, np.log(sizes), link(sample.value))
+    slopes = np.where(link.logarithmic, sizes, link.slope(scaled))
+    has_scale = (sample.value != 0) | ~link.logarithmic
+    weights = sample.weights[:, None] * has_scale
+    noise = (weights * sample.noise / slopes**2).sum(0)
+    mean = (weights * scaled).sum(0) / np.maximum(weights.sum(0), 1e-300)
+    spread = (weights * (scaled - mean) ** 2).sum(0)
+    return (sample.weights @ ~has_scale < _FEW_ZEROS) & (noise < _LITTLE_NOISE**2 * spread)
 
 
 def _as_exact(sample: Sample) -> Sample:
@@ -332,7 +392,7 @@ class _FittedDraws:
             around = fit.level_error(nearest_solves(fit, linked, _AROUND), confidence)
             shift = np.maximum(shift, around.shift + self._outward(level, around.scatter))
             shift = np.maximum(shift, self._pulled_error(level, doubt, confidence))
-        shift += _EXTRAPOLATED * fit.beyond_solves(linked)
+        shift += np.where(fit.is_close, _EXTRAPOLATED, _ROUGHLY_EXTRAPOLATED) * fit.beyond_solves(linked)
 
         misplaced, misweighed = _misplaced(sample, value_of(fit.held_out), value, level)
         far = misplaced * ~near + misweighed
@@ -372,7 +432,43 @@ class _FittedDraws:
         fit = self._fit
         linked = self._law.table(levels)
         under, over = (fit.level_error(nearest_solves(fit, end), confidence).shift for end in linked[[0, -1]])
-        return fit.link.inverse(np.clip(fit.within_solves(linked), linked - over, linked + under))
+        linked = np.clip(fit.within_solves(linked), linked - over, linked + under)
+        return np.clip(fit.link.inverse(np.clip(linked, *self._furthest(levels))), *self._probed_range())
+
+    def _probed_range(self) -> Array:
+        """(2, columns): the least and the most that any solve or probe gave. There is no such bound where the
+        fit is close, or the probes leave much of the tails unvisited.
+        """
+        sample = self._sample
+        assert sample.population
+        space = sample.population.design.space
+        unbounded = np.outer([-np.inf, np.inf], np.ones(sample.value.shape[1]))
+        if not sample.probes or space.law.variables or len(space.active) > _FEW_FACTORS:
+            return unbounded
+        met = np.vstack(
+            [sample.value, *(far.value + sign * far.error for far in sample.probes for sign in (-1, 1))]
+        )
+        return np.where(self._fit.is_close, unbounded, [met.min(0), met.max(0)])
+
+    def _furthest(self, levels: Array) -> tuple[Array, Array]:
+        """The least and the most that the quantiles (levels, columns) may be, on the scale of the link.
+
+        A fit that misses its own solves may swing anywhere past them. Its tails are therefore held to the
+        trend that the quantiles have as they reach the last solves.
+        """
+        from scipy.special import ndtr, ndtri
+
+        fit = self._fit
+        scores = ndtri(levels)
+        is_within = fit.beyond_solves(self._law.table(levels)) == 0
+        ends = []
+        for sign in (-1.0, 1.0):
+            outward = sign * scores[:, None]
+            last = np.where(is_within, outward, 0).max(0)
+            slope = np.abs(self._law.at(ndtr(sign * last)) - self._law.at(ndtr(sign * (last - 1))))
+            room = np.where(fit.is_close, np.inf, STEEPENING * slope * np.maximum(outward - last, 0))
+            ends.append(fit.within_solves(np.full(len(last), sign * np.inf)) + sign * room)
+        return ends[0], ends[1]
 
     @cached_property
     def _follows_solves(self) -> Array:

@@ -14,6 +14,8 @@ from mspm_uq.core.outer.sample import Sample
 from mspm_uq.core.outer.space import Points
 from mspm_uq.expressions.expression import Array
 from mspm_uq.surrogate.calibration import calibrate, leading_columns, worth_using
+from mspm_uq.surrogate.fit import ExactFit
+from mspm_uq.surrogate.steps import unplaced_steps
 
 _SOLVES_FOR_EACH_CONTROL = 16
 """A control is allowed for every so many solves, so that the regression on them does not overfit."""
@@ -68,15 +70,23 @@ def _calibrated(sample: Sample, evidence: Array, probed: list[Points], watched: 
         return np.column_stack([outputs[:, :1], evidence, outputs[:, 1:], in_stratum])
 
     draws = population.draws(population.size_for_means, with_tails=True)
+    at_draws = fit.predict(draws.arguments)
     calibration = calibrate(
         population.solves.weights,
         controls(design.draw(population.seed).points, held_out, population.held_out_evidence),
         draws.weights,
-        controls(draws.points, fit.link.inverse(fit.predict(draws.arguments)), draws.evidence),
+        controls(draws.points, fit.link.inverse(at_draws), draws.evidence),
         draws.replicate,
     )
     if calibration is None:
         return sample
+    if isinstance(fit, ExactFit):
+        found = unplaced_steps(
+            fit, sample.value[np.ix_(usable, columns)], draws.arguments, draws.weights, at_draws
+        )
+        steps = np.zeros((len(found), len(sample.value)))
+        steps[:, usable] = found
+        calibration = replace(calibration, steps=steps)
     probes = []
     for far, points in zip(sample.probes, probed, strict=True):
         screened = population.screen(points)

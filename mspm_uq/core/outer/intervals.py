@@ -7,7 +7,7 @@ the samples. Terms are added for what replicates can miss: samples on the other 
 output, what probes found in the tails, and a combination of discrete factors that was not enumerated.
 
 In a calibrated sample, the outer part is that of what the controls leave of the output, plus the error of the
-large sample that gave their means.
+large sample that gave their means, and room for a step whose place the controls only guess.
 
 The constants here set how cautious an interval is. `validation/interval_coverage.py` shows one that is too
 bold; for weighted histories, `validation/rare_coverage.py` does.
@@ -120,7 +120,9 @@ def mean_errors(sample: Sample, confidence: float) -> MeanErrors:
         if sample.calibration:
             sampled, slopes = _unexplained(sample)
             draws_variance, of_draws = _error_of_draws(sample, slopes, confidence)
-            variance = variance + draws_variance
+            of_steps = np.linalg.norm(_moves_by_steps(sample), axis=0)
+            variance = variance + draws_variance + (of_steps / normal_quantile(confidence)) ** 2
+            squared = squared + of_steps**2
         outer, squared_margins = _outer_error(sampled, counted, confidence)
         variance = variance + outer
         squared = squared + squared_margins + of_draws**2 + _unlisted_margins(sample) ** 2
@@ -143,6 +145,17 @@ def _unexplained(sample: Sample) -> tuple[Sample, Array]:
     return replace(
         sample, value=value, importance=calibration.weights, probes=tuple(probes), calibration=None
     ), slopes
+
+
+def _moves_by_steps(sample: Sample) -> Array:
+    """(steps, columns): how far a calibrated mean may be off, for each step that the solves do not place."""
+    calibration = sample.calibration
+    assert calibration
+    if calibration.steps is None or not len(calibration.steps):
+        return np.zeros((0, len(sample.mean)))
+    # Evidence, or a what-if case, makes some solves count for more.
+    ratios = sample.weights / np.maximum(calibration.weights, 1e-300)
+    return (calibration.steps * ratios) @ (sample.value - sample.mean)
 
 
 def _error_of_draws(sample: Sample, slopes: Array, confidence: float) -> tuple[Array, Array]:
@@ -284,6 +297,8 @@ def gap_margins(
             squared
             + first.calibration.error_of_gap(slopes, second.calibration, other_slopes, confidence) ** 2
         )
+        # A policy may move a step, so those of the two sides are not taken to cancel.
+        squared = squared + sum((_moves_by_steps(side) ** 2).sum() for side in pair)
         first, second = left, right
     # With a history or a calibration, the weights differ too.
     ratio = np.divide(second.weights, first.weights, np.zeros(len(first.weights)), where=first.weights > 0)

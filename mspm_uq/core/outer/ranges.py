@@ -1,17 +1,20 @@
 """The least and the most that one history can give, for each column.
 
 A history unlike any that was seen may still be out there. Its range bounds what it could add to a mean.
+Where that range is the same for all values of the factors, it bounds the output's quantiles too.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mspm_uq.core.problem import Problem
 from mspm_uq.expressions.expression import Array, Expression
+from mspm_uq.factors.graph import with_ancestors
 from mspm_uq.factors.sources import Rows
 from mspm_uq.model import costs
 from mspm_uq.model.net import PetriNet
@@ -123,6 +126,57 @@ def column_ranges(system: System, layout: Layout, rows: Rows) -> Array:
         for columns, both in zip(layout.columns(section), found, strict=True):
             ranges[:, np.ravel(columns)] = both[:, None]
     return ranges
+
+
+def output_limits(problem: Problem, layout: Layout, rows: Rows) -> Array:
+    """(2, columns): the least and the most that a time in a state or a measure can be, whatever the factors
+    are. NaN for other outputs, and where that is not certain.
+    """
+    system = problem.system
+    inputs = problem.inputs
+    limits = np.full((2, layout.width), np.nan)
+    for section, most in (("time_in_state", layout.duration), ("average_states", 1.0)):
+        if section in layout.spans:
+            limits[:, layout.spans[section]] = [[0.0], [most]]
+    sections = layout.spans.keys() & {"measures", "average_measures", "teeth_measures"}
+    if not (sections and system.measures):
+        return limits
+    uncertain = {*inputs.factors, *inputs.inner_names}
+
+    def are_fixed(names: Iterable[str]) -> bool:
+        return all(
+            name in inputs.needs
+            and name in rows.values
+            and uncertain.isdisjoint(with_ancestors([name], inputs.needs))
+            for name in names
+        )
+
+    if isinstance(system, PetriNet):
+        found = _net_measure_limits(system, rows, are_fixed)
+    else:
+        found = np.full((len(system.measures), 2), np.nan)
+        for ends, by_state in zip(found, system.measures.values(), strict=True):
+            if all(are_fixed(part.names) for part in by_state):
+                worth = np.concatenate([np.ravel(part.evaluate(rows.values)) for part in by_state])
+                ends[:] = worth.min(), worth.max()
+    for section in sections:
+        for columns, ends in zip(layout.columns(section), found, strict=True):
+            limits[:, np.ravel(columns)] = ends[:, None]
+    return limits
+
+
+def _net_measure_limits(net: PetriNet, rows: Rows, are_fixed: Callable[[Iterable[str]], bool]) -> Array:
+    """(measures, 2). They are certain only if every marking within the bounds on the tokens is evaluated."""
+    found = np.full((len(net.measures), 2), np.nan)
+    if not all(are_fixed(count.names) for _, count, _ in net.counts()):
+        return found
+    most = most_tokens(net, rows)
+    values = _some_rows(net, rows)
+    for ends, measure in zip(found, net.measures.values(), strict=True):
+        is_read = [name in measure.names for name in net.symbols]
+        if are_fixed(measure.names - set(net.symbols)) and np.prod(most[is_read] + 1) <= _MOST_MARKINGS:
+            ends[:] = _measure_range(measure, net, most, values)
+    return found
 
 
 def unbounded_measures(system: System, rows: Rows) -> list[str]:
