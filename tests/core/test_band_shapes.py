@@ -176,7 +176,7 @@ def test_the_limits_of_a_measure_of_a_net():
     study = uq.Study(
         factors={"lam": "lognormal(median=0.01, error_factor=5)"},
         net={"places": {"up": 1, "down": 0}, "failed": "down", "measures": {"worth": "3 * up - 1"}},
-        transitions={"fail": {"inputs": ["up"], "outputs": ["down"], "rate": "lam"}},
+        transitions={"fail": {"inputs": {"up": 1}, "outputs": {"down": 1}, "rate": "lam"}},
         run={"horizon": 10, "points": 2, "solver": "monte-carlo", "histories": 500, "samples": 32, "seed": 1},
     )
     worth = uq.run(study).measures.sel(measure="worth", time=10)
