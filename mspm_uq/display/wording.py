@@ -62,6 +62,12 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{max(digits, whole_digits)}g}"
 
 
+def as_typed(value: float) -> str:
+    """A number that the user stated, with no digit added or lost."""
+    mantissa = f"{abs(value):.14e}".split("e")[0]
+    return number(value, max(len(mantissa.replace(".", "").rstrip("0")), 1))
+
+
 def together(mean: float, low: float, high: float) -> tuple[str, str]:
     """A mean, with no more digits than its numerical error allows or a reader can use; and that error."""
     below = mean - low

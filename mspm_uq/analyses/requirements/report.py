@@ -18,6 +18,7 @@ from mspm_uq.display.sheets import Sheet, listed
 from mspm_uq.display.style import spans_decades, time_label
 from mspm_uq.display.topic import Drawing, Topic
 from mspm_uq.display.wording import (
+    as_typed,
     capital,
     describe_output,
     duration,
@@ -86,7 +87,7 @@ def statistic_of(findings: Findings, stated: Requirement) -> str:
 
 def _demand(findings: Findings, stated: Requirement) -> str:
     words = f"the {subject_of(findings, stated)} must be"
-    words += f" at {'least' if stated.at_most is None else 'most'} {number(bound_of(stated), 6)}"
+    words += f" at {'least' if stated.at_most is None else 'most'} {as_typed(bound_of(stated))}"
     if findings.outputs[stated.output].output.moment is not Moment.NONE:
         words += f" up to {when(findings, stated.until)}"
     return f"{words}, with {100 * stated.confidence:.6g}% confidence" if stated.confidence else words
@@ -168,7 +169,7 @@ def verdicts_sheet(findings: Findings, title: str, verdicts: Mapping[str, Verdic
         [
             name,
             _VERDICTS[verdict["met"]],
-            number(bound_of(stated[name]), 6),
+            as_typed(bound_of(stated[name])),
             *_with_error(verdict["value_throughout"], verdict["value_throughout_ci"]),
             _probability(verdict) if "outer_loop" in findings.facts else "",
             _met_until(findings, verdict),
