@@ -36,6 +36,10 @@ def to_precision(first: Propagation, findings: Findings | None = None) -> Propag
         dict.fromkeys(target.column for target in study_targets(first) if target.column is not None)
     )
     found, reached = refine(first, watched, Goal.of(problem))
+    if problem.run.precision and not (problem.run.headline or problem.system.can_fail):
+        # The answer then opens with the headline's average over time.
+        average = problem.output_columns(job.runner.layout, f"averages.{problem.headline}")
+        found, _ = refine(found, [int(average[0]), *watched], Goal.of(problem))
     if findings:
         add_precision(findings, problem, _lead_name(problem), reached, job.runner.solver.simulates)
     reusable = first.design

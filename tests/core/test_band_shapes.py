@@ -46,8 +46,10 @@ def test_a_sawtooth_is_not_fitted(seed):
     )
     values = -np.expm1(-1e-5 * np.exp(0.1 * A) * (5 % (3 * np.exp(0.2 * B))))
     found = uq.run(study).summary["measures"]["out"]
-    assert_band_holds(found, values)
-    assert found["band"][1] < values.max()
+    # So few solves cannot bound the upper end from above, so it is the ends themselves that must be near.
+    ends = np.quantile(values, [0.025, 0.975])
+    assert all(low <= end <= high for end, (low, high) in zip(ends, found["band_ci"], strict=True))
+    assert found["band"] == pytest.approx(ends, abs=0.1 * ends[1]) and found["band"][1] < values.max()
 
 
 def test_a_heavy_tailed_cost_that_changes_sign():

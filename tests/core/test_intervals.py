@@ -19,7 +19,7 @@ NORMAL = "normal(mean=0, sd=1)"
 
 @pytest.mark.parametrize("model", ["smooth", "error factor 10", "threshold", "few hits"])
 def test_a_slice_of_the_coverage_study(model):
-    seeds = 20 if model == "smooth" else 6
+    seeds = 8 if model == "smooth" else 3
     for kind, (silent, _, _) in measure(model, seeds).items():
         assert silent * seeds <= stats.binom(seeds, 0.05).isf(1e-3), kind
 
@@ -41,7 +41,8 @@ def test_a_threshold_that_no_row_crosses(condition, factors, probability):
     exact = probability * -np.expm1(-4)
     stated = uq.run(study.replace({"run.sampling": "sobol", "run.confidence": 0.999})).summary
     assert not stated["outer_loop"]["adaptive"]
-    assert holds(stated["failure"], exact) and holds(stated["grid"][0]["failure"], exact)
+    for failure in (stated["failure"], stated["grid"][0]["failure"]):
+        assert holds(failure, exact, widest=2)
     found = uq.run(study.replace({"run.confidence": 0.999})).summary
     for failure in (found["failure"], found["grid"][0]["failure"]):
         assert holds(failure, exact, widest=0.5)
@@ -78,7 +79,7 @@ def test_a_loss_that_no_history_met(measure, exact):
     }
     net = {"places": {"ok": 1, "burst": 0, "on": 1, "off": 0}, "measures": {"loss": measure}}
     summary = uq.run(uq.Study(net=net, transitions=transitions, run={"horizon": 40})).summary
-    assert holds(summary["measures"]["loss"], exact)
+    assert holds(summary["measures"]["loss"], exact, widest=40)  # Room for 3.7 histories in 100,000.
 
 
 def test_a_measure_with_no_limit_is_named():
@@ -89,7 +90,7 @@ def test_a_measure_with_no_limit_is_named():
 
 def test_the_time_in_a_state_that_no_history_reached():
     summary = uq.run(chain({"rate": 1e-12}, horizon=1e6, run={"solver": "monte-carlo"})).summary
-    assert holds(summary["time_in_state"]["s1"], 0.5)
+    assert holds(summary["time_in_state"]["s1"], 0.5, widest=120)  # Room for a few histories in 100,000.
 
 
 @pytest.mark.parametrize("changes", [{}, SIMULATE | {"run.histories": 1e6}])

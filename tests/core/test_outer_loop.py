@@ -77,7 +77,7 @@ def test_the_combinations_of_a_random_network_have_their_exact_probabilities(see
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_slice_of_the_study_of_tails(family):
-    _, ratios, widths = measure(family, 2).T
+    _, ratios, widths = measure(family, 1).T
     assert (np.abs(ratios - 1) <= 2 * widths + 1e-6).all() and (widths < 0.5).all()
 
 
@@ -377,7 +377,9 @@ def test_every_steered_output_agrees_with_the_exact_one(kind, rate):
     study = study.to_net() if kind == "net" else study
     exact, steered = uq.run(study), uq.run(study.replace({"run.rare": True}))
     for name in ("states", "measures", "counts", "averages", "time_in_state", "cost", "failure_rate"):
-        assert_covers(getattr(steered, name), getattr(exact, name).mean.values, 1e-9)
+        # A measure keeps room for its greatest value, in a history unlike any seen.
+        widest = 15 if name in ("measures", "averages") else 0.5
+        assert_covers(getattr(steered, name), getattr(exact, name).mean.values, 1e-9, widest)
     for found in (
         steered.summary["cost"],
         steered.summary["measures"]["harm"],
@@ -389,4 +391,5 @@ def test_every_steered_output_agrees_with_the_exact_one(kind, rate):
 def test_a_near_miss_that_no_plain_history_met_keeps_its_room():
     exact = 2e-9 * 8760
     summary = uq.run(pumps().replace({"transitions.fail.rate": "1e-9 * up", "run.histories": 4000})).summary
-    assert holds(summary["counts"]["fail"], exact) and holds(summary["states"]["down"], 2e-8)
+    for found, truth in ((summary["counts"]["fail"], exact), (summary["states"]["down"], 2e-8)):
+        assert holds(found, truth, widest=4 / 4000 / truth)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import SIMULATE, assert_covers, assert_within_noise, chain, shipped
+from cases import SIMULATE, assert_covers, assert_within_noise, chain, holds, shipped
 from scipy import stats
 from time_laws import LAWS
 
@@ -48,28 +48,31 @@ COVERAGE = {
 }
 
 
-def coverage(study, exact, runs):
+RUNS = 20
+MOST_MISSES = stats.binom(RUNS, 0.05).isf(0.01)
+"""A quick guard. validation/interval_coverage.py has the long study."""
+
+
+def misses(study, exact):
     study = study.replace({"run.points": 2, "run.failure_levels": []})
     results = (
-        uq.run(study.replace({"run.seed": seed}), threads=1).summary["failure"] for seed in range(runs)
+        uq.run(study.replace({"run.seed": seed}), threads=1).summary["failure"] for seed in range(RUNS)
     )
-    return np.mean([result["ci"][0] <= exact <= result["ci"][1] for result in results])
+    return sum(not holds(result, exact, widest=2) for result in results)
 
 
 @pytest.mark.parametrize("case", COVERAGE)
-def test_95_percent_intervals_cover_about_95_percent_of_the_time(case):
-    runs = 100
-    covered = coverage(*COVERAGE[case], runs)
-    assert abs(covered - 0.95) <= 3.3 * np.sqrt(0.95 * 0.05 / runs)
+def test_95_percent_intervals_seldom_miss(case):
+    assert misses(*COVERAGE[case]) <= MOST_MISSES
 
 
 def test_intervals_cover_with_a_jump_or_a_long_tail():
     step = chain(
         {"rate": "0.1 if x > 0.501 else 0.01"}, factors={"x": "uniform(low=0, high=1)"}, run={"samples": 64}
     )
-    assert coverage(step, 1 - 0.499 * np.exp(-1) - 0.501 * np.exp(-0.1), 100) >= 0.95 - 3.3 * 0.022
+    assert misses(step, 1 - 0.499 * np.exp(-1) - 0.501 * np.exp(-0.1)) <= MOST_MISSES
     tail = frail("lognormal(mu=-25, sigma=1.4)", samples=64)
-    assert coverage(tail, 10 * np.exp(-25 + 0.98), 100) >= 0.95 - 3.3 * 0.022
+    assert misses(tail, 10 * np.exp(-25 + 0.98)) <= MOST_MISSES
 
 
 @pytest.mark.parametrize("factors", [{}, {"x": "uniform(low=1, high=2)"}])
@@ -91,7 +94,7 @@ def test_the_interval_shrinks_and_the_band_does_not():
 
 def test_noise_in_the_band_is_measured_and_left_out():
     noisy = uq.run(frail(solver="monte-carlo", rare=False, histories=20, samples=2048))
-    closer = uq.run(frail(solver="monte-carlo", rare=False, histories=20, samples=16384)).summary["failure"]
+    closer = uq.run(frail(solver="monte-carlo", rare=False, histories=80, samples=4096)).summary["failure"]
     true_variance = 1.2**-4 - 1.1**-8
     noise = (1.1**-4 - 1.2**-4) / 20
     assert noisy.summary["band_noise"]["failure"] == pytest.approx(noise / (noise + true_variance), rel=0.1)

@@ -53,6 +53,8 @@ def test_the_weld_as_a_net_meets_the_reference(case):
 def test_uncertain_temperature(sd, solver):
     factor = f"truncnorm(mean=598.15, sd={sd}, low=573.15, high=623.15)"
     changes = {"factors.temperature": factor, "run.solver": solver, "run.histories": 4000}
+    if solver == "monte-carlo":
+        changes["run.samples"] = 128
     states = uq.run(shipped("weld_temperature", changes)).summary["states"]
     mean, band, rupture = TEMPERATURE[sd]
     for found, exact in ((states["initial"], mean), (states["rupture"], rupture)):
@@ -97,7 +99,7 @@ def test_enrichment_shows_table_ii_of_the_petri_net_paper(step, printed):
     assert np.abs(np.delete(ratios, 2) - 1).max() < 0.04
     assert 0.85 < ratios[2] < 1
     low, high = result.summary["failure"]["ci"]
-    assert lies_between(low, WELD["no_shocks"][80][5], high)
+    assert lies_between(low, WELD["no_shocks"][80][5], high, widest=1.5 * step)
 
 
 def test_the_delta_epsilon_grid():

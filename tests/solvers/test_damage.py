@@ -410,7 +410,7 @@ def test_exact_readings_of_a_gamma_process_give_the_likelihood_of_their_incremen
         ),
     )
     shape, _, scale = stats.gamma.fit(increments.ravel(), floc=0)
-    result = uq.run(fitted.replace({"run.samples": 32}))
+    result = uq.run(fitted.replace({"run.samples": 32, "run.tolerance": 1e-2, "run.sampling": "sobol"}))
     assert result.fit["minus_2_log_likelihood"] == pytest.approx(
         -2 * stats.gamma.logpdf(increments, shape, scale=scale).sum()
     )
@@ -583,6 +583,7 @@ def test_the_shipped_studies_and_their_figures():
     assert 10 < result.summary["remaining_life"][1] < 20
     assert len(result.plot("damage").axes[0].lines) >= 3
     fatigue = shipped("fatigue", {"policy.choose.interval": [2, 3, 4], "parameters.interval": 3})
+    fatigue = fatigue.replace({"run.samples": 32, "run.points": 11})
     assert uq.run(fatigue).policy["best"] == {"interval": 3}
     assert uq.verify(fatigue.replace({"policy": False, "run.histories": 4000})).agree
 

@@ -286,7 +286,7 @@ def test_the_interval_holds_where_the_flow_from_the_start_jumps_within_a_cell():
 
     for time, low, high in zip(np.linspace(0, 10, 81), *result.failure.ci.values, strict=True):
         exact = integrate.quad(failed, time - 2.179, time - 1.66, points=[0, 2.56], epsabs=1e-14)[0] / 0.519
-        assert lies_between(low, exact, high)
+        assert low <= exact <= high < low + 1e-3
 
 
 @pytest.mark.parametrize(

@@ -185,14 +185,16 @@ def test_a_growth_whose_exposure_goes_with_the_flaw(solver):
 def test_a_gamma_process_is_simulated():
     damage = {"gamma": {"shape_rate": "speed / 2", "scale": 0.2}, "threshold": 5}
     result = solved(plant(damage=damage).replace({"run.histories": 5000}), "monte-carlo")
-    assert_covers(result.failure, np.append(0, stats.gamma.sf(5, used_by(TIMES[1:]) / 2, scale=0.2)))
+    exact = np.append(0, stats.gamma.sf(5, used_by(TIMES[1:]) / 2, scale=0.2))
+    assert_covers(result.failure, exact, widest=0.4)
 
 
 def test_a_net_and_a_steered_simulation():
     exact = -np.expm1(-((used_by(TIMES) / 100) ** 2))
     study = plant("monte-carlo", transitions={"fail": WEIBULL})
     assert_covers(uq.run(study.to_net(), threads=1).failure, exact)
-    assert_covers(uq.run(study.replace({"run.rare": True, "run.histories": 2000}), threads=1).failure, exact)
+    steered = uq.run(study.replace({"run.rare": True, "run.histories": 2000}), threads=1)
+    assert_covers(steered.failure, exact, widest=0.5)
 
 
 @pytest.mark.parametrize(

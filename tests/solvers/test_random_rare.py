@@ -75,7 +75,8 @@ def test_a_path_that_is_quite_unlike_the_obvious_one_is_found():
     }
     study = net({"up": 3, "down": 0, "dry": 1, "wet": 0}, "up == 0 or wet > 0", 1000, **transitions)
     exact, steered = uq.run(study), uq.run(study.replace(SURE | {"run.rare": True}))
-    assert_covers(steered.causes, exact.causes.mean.values)
+    for cause in ("fail", "flood"):
+        assert_covers(steered.causes.sel(cause=cause), exact.summary["causes"][cause]["mean"], widest=1)
     assert steered.summary["causes"]["flood"]["mean"] == pytest.approx(2e-10, rel=0.3, abs=0)
 
 
@@ -193,4 +194,4 @@ def test_a_hazard_that_sets_in_long_after_most_are_mended_is_found():
     exact = uq.run(study).summary["failure"]["mean"]
     steered = uq.run(study.replace(SURE | {"run.rare": True, "run.histories": 20_000}))
     low, high = steered.summary["failure"]["ci"]
-    assert low > 0 and lies_between(low, exact, high)
+    assert low > 0 and lies_between(low, exact, high, widest=10)

@@ -72,7 +72,8 @@ def test_a_failure_that_competes_with_nothing_is_its_hazards_integral(form, scal
     found = simulated(form(chain(f"weibull(shape=2, scale={scale})")), 100)
     exact = -np.expm1(-((found.failure.mean.time.values / scale) ** 2))
     assert found.summary["failure"]["mean"] == pytest.approx(exact[-1], rel=1e-12, abs=0)
-    assert_covers(found.failure, exact)
+    # 100 histories leave this much room for one that is unlike them all.
+    assert_covers(found.failure, exact, widest=0.15 / exact[-1])
 
 
 @pytest.mark.parametrize("form", [lambda study: study, uq.Study.to_net])

@@ -116,7 +116,8 @@ def holds(estimate, exact, slack=0.0, widest=0.25):
 
 def assert_covers(estimate, exact, rounding=1e-13, widest=0.25):
     low, high = estimate.ci.values
-    assert np.max(high - low, initial=0) <= widest * np.max(np.abs(exact), initial=0) + 1e-20
+    width, size = np.max(high - low, initial=0), np.max(np.abs(exact), initial=0)
+    assert width <= widest * size + 1e-20, f"the interval is {width:.2g} wide, for values up to {size:.2g}"
     slack = rounding * np.abs(exact) + 1e-300
     assert ((low - slack <= exact) & (exact <= high + slack)).all(), np.abs(
         estimate.mean.values - exact

@@ -418,7 +418,7 @@ SLOW_IF_STEERED = [
 LONG = [
     (source, "steered", analysis)
     for (row, source), (column, analysis) in itertools.product(enumerate(SOURCES), enumerate(SLOW_IF_STEERED))
-    if (row + column) % 5 and source not in HISTORIES
+    if (row + column) % 10 and source not in HISTORIES
 ]
 LONG += [
     ("clean inspection", "exact", analysis)
@@ -430,7 +430,7 @@ LONG += [("discrete network", "plant record", analysis) for analysis in ANALYSES
 LONG += [
     (source, "plant record", mean) for source in SOURCES if source not in ("posterior", "clean inspection")
 ]
-"""Four fifths of the slowest steered ones, and most with an inspection or a record, whose solves are dearer.
+"""Nine tenths of the slowest steered ones, and most with an inspection or a record, whose solves are dearer.
 They are left to validation/steered_pairings.py.
 """
 
