@@ -91,7 +91,11 @@ def _foremost(base: Propagation) -> list[Array]:
     printed.append(layout.columns("causes"))
     if "cost" in layout.spans:
         printed.append(layout.columns("cost")[-1:])
-    return [np.array([lead]), curve[-1:], np.concatenate(printed), curve]
+    leading = np.array([lead])
+    if not (problem.run.headline or problem.system.can_fail):
+        # The answer then opens with the headline's average over time.
+        leading = np.append(leading, problem.output_columns(layout, f"averages.{problem.headline}"))
+    return [leading, curve[-1:], np.concatenate(printed), curve]
 
 
 def _add_rows(findings: Findings, base: Propagation, headline: int) -> None:

@@ -85,7 +85,7 @@ def study_targets(found: Propagation) -> list[Target]:
         columns[f"the cause {cause}"] = column
     if problem.system.can_fail and found.sample.mean[columns["failure"]] > 0.5:
         columns["reliability"] = int(layout.columns("reliability")[-1])
-    if problem.study.inspections and not problem.system.can_fail:
+    if (problem.study.inspections or problem.run.precision) and not problem.system.can_fail:
         average = f"averages.{problem.headline}"
         columns[average] = int(problem.output_columns(layout, average)[0])
     targets = [column_target(name, 0, column) for name, column in _distinct(found, columns).items()]

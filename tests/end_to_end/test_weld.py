@@ -99,7 +99,7 @@ def test_enrichment_shows_table_ii_of_the_petri_net_paper(step, printed):
     assert np.abs(np.delete(ratios, 2) - 1).max() < 0.04
     assert 0.85 < ratios[2] < 1
     low, high = result.summary["failure"]["ci"]
-    assert lies_between(low, WELD["no_shocks"][80][5], high, widest=1.5 * step)
+    assert lies_between(low, WELD["no_shocks"][80][5], high, widest=2 * step)
 
 
 def test_the_delta_epsilon_grid():

@@ -135,9 +135,10 @@ def output_limits(problem: Problem, layout: Layout, rows: Rows) -> Array:
     system = problem.system
     inputs = problem.inputs
     limits = np.full((2, layout.width), np.nan)
-    for section, most in (("time_in_state", layout.duration), ("average_states", 1.0)):
-        if section in layout.spans:
-            limits[:, layout.spans[section]] = [[0.0], [most]]
+    if "time_in_state" in layout.spans:
+        limits[:, layout.spans["time_in_state"]] = [[0.0], [layout.duration]]
+    if "average_states" in layout.spans:
+        limits[:, layout.spans["average_states"]] = [[0.0], [1.0]]
     sections = layout.spans.keys() & {"measures", "average_measures", "teeth_measures"}
     if not (sections and system.measures):
         return limits
