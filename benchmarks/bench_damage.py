@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from common import SIMULATE, import_baseline, in_histories, ratio, report, shipped, solving
+from common import SIMULATE, import_baseline, in_histories, ratio, report, report_speed, shipped, solving
 
 import mspm_uq as uq
 
@@ -44,7 +44,7 @@ def main(baseline_path, cases):
         }
     }
     switching = weld.replace(modes | {"shocks.rate": f"({weld.shocks.rate}) * (1 + 0.1 * cycling)"})
-    report(
+    report_speed(
         "The simulator's speed with a mode, over that without",
         ratio(solving(weld), solving(switching)),
         ">= 0.5",

@@ -1,6 +1,6 @@
 """What ordinary additions to the weld with shocks cost, in simulation and in an exact solve."""
 
-from common import SIMULATE, import_baseline, ratio, report, shipped, solving, wall
+from common import SIMULATE, import_baseline, ratio, report_speed, report_time, shipped, solving, wall
 
 NEEDS = ["baseline"]
 FINDS = {
@@ -42,12 +42,14 @@ def main(path):
     by_hand = wall(lambda: baseline.simulate(10**6))
     for name, changes in EXTRAS.items():
         simulated = solving(shipped("weld_shocks", SIMULATE | changes | {"run.histories": 1e6}))
-        report(f"With {name}: simulator against the hand-written kernel", ratio(by_hand, simulated), ">= 1.2")
+        report_speed(
+            f"With {name}: simulator against the hand-written kernel", ratio(by_hand, simulated), ">= 1.2"
+        )
     busy = solving(shipped("weld_shocks", SIMULATE | BUSY | {"run.histories": 1e6}))
-    report("With an inspection that finds something five times a life: the same", ratio(by_hand, busy))
+    report_speed("With an inspection that finds something five times a life: the same", ratio(by_hand, busy))
     for name, changes in EXTRAS.items():
         target = "<= 4" if "inspections.test" in changes else "<= 1.5"
-        report(
+        report_time(
             f"With {name}: exact solve against the bare one",
             ratio(one_solve(changes), one_solve({}), 9),
             target,

@@ -3,7 +3,7 @@
 import resource
 
 import numpy as np
-from common import ratio, report, shipped, wall
+from common import ratio, report, report_time, shipped, wall
 
 import mspm_uq as uq
 
@@ -27,6 +27,6 @@ def main():
         )
         return wall(lambda: uq.run(study, threads=1))
 
-    report("10,000 units, over no fleet", ratio(running(10_000), running(0), 2), "<= 10")
-    report("10,000 units, over 1,000", ratio(running(10_000), running(1000), 1), "<= 11")
+    report_time("10,000 units, over no fleet", ratio(running(10_000), running(0), 2), "<= 10")
+    report_time("10,000 units, over 1,000", ratio(running(10_000), running(1000), 1), "<= 11")
     report("The peak of memory", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, "<= 1", " GB")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from common import ratio, report, wall
+from common import ratio, report_time, wall
 
 from mspm_uq.solvers.compiling.jit import Kernel, compiled
 from mspm_uq.solvers.compiling.lanes import WIDTH, load, splat, total
@@ -65,8 +65,8 @@ def convolve_in_lanes(kernel, flow, count):
 def main():
     tables, kernel, flow, count = Tables(*np.ones((16, 8, 3))), np.ones(40), np.ones(80), 10**6
     calls = (wall(lambda call=call: call(tables, count)) for call in (calls_with_arrays, calls_with_views))
-    report("A call that is given 16 arrays: numba's arrays against views", ratio(*calls))
+    report_time("A call that is given 16 arrays: numba's arrays against views", ratio(*calls))
     sums = (
         wall(lambda call=call: call(kernel, flow, count)) for call in (convolve_plainly, convolve_in_lanes)
     )
-    report("A convolution over 40 lags: a plain loop against lanes", ratio(*sums))
+    report_time("A convolution over 40 lags: a plain loop against lanes", ratio(*sums))

@@ -3,7 +3,7 @@
 import tracemalloc
 from pathlib import Path
 
-from common import SIMULATE, import_baseline, in_histories, ratio, report, shipped, solving, wall
+from common import SIMULATE, import_baseline, in_histories, ratio, report, report_time, shipped, solving, wall
 
 import mspm_uq as uq
 
@@ -59,11 +59,11 @@ def main(path, cases):
         histories = in_histories(lambda few=few, more=more: (more() - few()) / ROWS, baseline, 5)
         report(f"{name}: one solve, in hand-written histories", histories, target, "")
     both = (solving(timed.replace(grid(256))) for timed in (inspected, shipped("weld")))
-    report("Inspected weld against the plain one", ratio(*both, 21), "<= 3")
+    report_time("Inspected weld against the plain one", ratio(*both, 21), "<= 3")
     tried, simulated = (
         wall(lambda study=study: uq.run(study, threads=1)) for study in (HARSH, HARSH.replace(SIMULATE))
     )
-    report(
+    report_time(
         "A run that gives up the exact solver, against simulation at once", ratio(tried, simulated, 3), "<= 2"
     )
     peaks = []

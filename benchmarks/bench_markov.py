@@ -6,7 +6,7 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
-from common import ratio, report, solving, wall
+from common import ratio, report, report_speed, solving, wall
 
 import mspm_uq as uq
 
@@ -67,7 +67,7 @@ def main(cases):
         study = study.replace({"run.horizon": 1}) if size == 22 else study
         markings, value = storm(study, size)
         np.testing.assert_allclose(uq.run(study).summary["measures"]["m"]["mean"], value, rtol=1e-5)
-        report(
+        report_speed(
             f"Against Storm: {name}, {markings:,} markings",
             ratio(wall(lambda study=study, size=size: storm(study, size)), solving(study), 3),
             ">= 1",
@@ -78,7 +78,7 @@ def main(cases):
     tracemalloc.stop()
     study = uq.load(Path(cases, "speed", "kanban.toml"), {"parameters.cards": 2})
     rows = study.replace({"factors.x": "uniform(low=0.8, high=1.2)", "transitions.enter.rate": "x"})
-    report(
+    report_speed(
         "256 rows of 4,600 markings, against as many by Storm",
         256 * ratio(wall(lambda: storm(study, 2)), solving(rows), 3),
         ">= 5",

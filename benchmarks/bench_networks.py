@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 import numpy as np
-from common import ratio, report, wall
+from common import ratio, report_speed, wall
 from pgmpy.factors.discrete import State, TabularCPD
 from pgmpy.models import DiscreteBayesianNetwork
 from pgmpy.sampling import BayesianModelSampling
@@ -45,7 +45,7 @@ def main(path):
         return inputs.draw(unit_rows("sobol", ROWS, inputs.dimensions, 1, Purpose.ROWS, 8))
 
     forward = wall(lambda: sampler.forward_sample(ROWS, show_progress=False))
-    report(
+    report_speed(
         "100,000 ALARM rows against pgmpy's forward sampling",
         ratio(forward, wall(lambda: ours({})), 3),
         ">= 1",
@@ -60,4 +60,4 @@ def main(path):
     states = [State(*item) for item in evidence.items()]
     rejection = wall(lambda: sampler.rejection_sample(states, 500, show_progress=False))
     label = f"With P(evidence) = {np.exp(rare.log_evidence):.1e}, against rejection (from 500 rows)"
-    report(label, ROWS / 500 * ratio(rejection, wall(lambda: ours(evidence)), 1), ">= 50")
+    report_speed(label, ROWS / 500 * ratio(rejection, wall(lambda: ours(evidence)), 1), ">= 50")

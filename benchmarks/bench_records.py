@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas
-from common import import_baseline, in_histories, ratio, report, wall
+from common import import_baseline, in_histories, ratio, report, report_speed, report_time, wall
 from scipy import optimize
 
 import mspm_uq as uq
@@ -83,7 +83,7 @@ def beside_msm():
             "<= 0.01",
             "",
         )
-    report(
+    report_speed(
         "The cav fit against msm's",
         ratio(lambda: float(in_r(MSM)), wall(lambda: uq.fit(plain, threads=1)), 3),
         ">= 5",
@@ -154,9 +154,9 @@ def main(path, cases):
     report("One likelihood of 300 Weibull units, in hand-written histories", cost, "<= 300000", "")
     varying = uq.load(Path(cases, "records", "panel.toml"), BY_UNIT)
     report("A fit to them with a factor that varies by unit", wall(lambda: uq.fit(varying))(), "<= 30", " s")
-    report("Uniformisation of records in lanes, against squaring matrices", lanes_against_squaring())
+    report_speed("Uniformisation of records in lanes, against squaring matrices", lanes_against_squaring())
     study, by_scipy = lives()
-    report(
+    report_time(
         "A fit to 12,000 lives against scipy's",
         ratio(wall(lambda: uq.fit(study, threads=1)), wall(by_scipy), 3),
         "<= 25",
@@ -168,7 +168,7 @@ def main(path, cases):
         "",
     )
     large, small = visited(20_000), visited(2000)
-    report(
+    report_time(
         "A fit to ten times the units",
         ratio(*(wall(lambda fitted=fitted: uq.fit(fitted)) for fitted in (large, small)), 3),
         "<= 11",

@@ -3,7 +3,17 @@
 import tracemalloc
 
 import numpy as np
-from common import import_baseline, in_histories, ratio, report, shipped, solving, wall
+from common import (
+    import_baseline,
+    in_histories,
+    ratio,
+    report,
+    report_speed,
+    report_time,
+    shipped,
+    solving,
+    wall,
+)
 
 import mspm_uq as uq
 
@@ -40,15 +50,15 @@ def main(path):
     rows = shipped("weld_shocks", {"factors": factors, "run.samples": 1024})
     histories = in_histories(solving(rows), baseline) / 1024
     report("One renewal solve with new values, in hand-written histories", histories, unit="")
-    report("Renewal rows on two threads against one", ratio(solving(rows), solving(rows, threads=2), 3))
+    report_speed("Renewal rows on two threads against one", ratio(solving(rows), solving(rows, threads=2), 3))
     function = rows.function(list(factors), threads=1)
     matrix = np.random.default_rng(1).uniform([1e-4, 0.2, 3], [2e-4, 0.4, 5], (1024, 3))
     both = wall(lambda: function(matrix)), wall(lambda: uq.run(rows, threads=1))
-    report("`study.function` against a run with as many samples", ratio(*both, 3), "<= 1.5")
+    report_time("`study.function` against a run with as many samples", ratio(*both, 3), "<= 1.5")
     plain = shipped("weld", {"factors.tau": factors["tau"], "run.samples": 4096})
-    report("The same without shocks", ratio(solving(plain), solving(plain, threads=2)), ">= 1.7")
+    report_speed("The same without shocks", ratio(solving(plain), solving(plain, threads=2)), ">= 1.7")
     alone = shipped("weld_plant", {"network.what_if": []})
-    report(
+    report_time(
         "The weld in its network: what-if against the study itself",
         ratio(solving(shipped("weld_plant")), solving(alone), 3) - 1,
         "<= 3",

@@ -2,7 +2,7 @@
 
 import tempfile
 
-from common import SIMULATE, peak_memory, ratio, report, shipped, solving, wall
+from common import SIMULATE, peak_memory, ratio, report, report_speed, report_time, shipped, solving, wall
 from distributed import Client, LocalCluster
 
 import mspm_uq as uq
@@ -43,12 +43,12 @@ def main():
         unit="%",
     )
     minute = rows(512, 1_000_000)
-    report(
+    report_speed(
         "Two one-thread workers against one, on a minute's job",
         on_workers(1, minute) / on_workers(2, minute),
         ">= 1.7",
     )
-    report("Ten times the rows", ratio(solving(rows(2000)), solving(rows(200)), 5), "<= 11")
+    report_time("Ten times the rows", ratio(solving(rows(2000)), solving(rows(200)), 5), "<= 11")
     growth = (peak_memory(rows(2000, 1000)) - peak_memory(rows(200, 1000))) / 1800
     report("Peak memory for each further row", growth / 1e3, unit=" kB")
     report("Peak memory, 1e8 histories against 1e6", peak_memory(rows(2, 5e7)) / peak_memory(rows(2, 5e5)))

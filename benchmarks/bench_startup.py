@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 
-from common import STUDIES, ratio, report, wall
+from common import STUDIES, ratio, report_time, wall
 
 NEEDS = []
 
@@ -40,15 +40,15 @@ def run(name, solver, empty_cache=False):
 
 def main():
     numba = wall(lambda: python("-c", "import numba"))
-    report(
+    report_time(
         "A small run without plots, against importing numba",
         ratio(run("weld_shocks", "monte-carlo"), numba),
         "<= 5",
     )
-    report("The same, with a factor", ratio(run("weld_temperature", "monte-carlo"), numba), "<= 5")
-    report("The same, with a network", ratio(run("weld_plant", "monte-carlo"), numba, 3))
+    report_time("The same, with a factor", ratio(run("weld_temperature", "monte-carlo"), numba), "<= 5")
+    report_time("The same, with a network", ratio(run("weld_plant", "monte-carlo"), numba, 3))
     for solver in ("monte-carlo", "renewal"):
-        report(
+        report_time(
             f"A first run with nothing cached, {solver}",
             ratio(run("weld_shocks", solver, True), numba, 3),
             "<= 40",

@@ -20,6 +20,8 @@ SEEDS = {
     33: "growth, inspections, by_unit, readings",
     38: "growth, zone, modes, inspections, costs, readings",
     57: "modes, fleet",
+    1000: "what inspections found",
+    2000: "a plant's record",
 }
 # More than any of these models has, over both solvers.
 COMPARISONS_FOR_EACH_MODEL = 250
