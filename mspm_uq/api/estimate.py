@@ -221,7 +221,9 @@ class Estimate:
         if np.isinf(law.values).any():
             note = f"{law.exceedance(law.values[np.isfinite(law.values)].max()):.0%} lie past the horizon"
         if not ax.get_xlabel():
-            ax.set_xlabel(text(str(self.mean.name or "").replace("_", " ")))
+            chosen = [coordinate.item() for coordinate in self.mean.coords.values()]
+            names = [label for label in chosen if isinstance(label, str)]
+            ax.set_xlabel(text(", ".join(names) or str(self.mean.name or "").replace("_", " ")))
         ax.legend(title=note)
         return ax
 

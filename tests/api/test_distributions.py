@@ -73,6 +73,8 @@ def test_a_distribution_is_drawn_with_its_mean_and_median(kind, result):
     assert failure.plot_distribution(ax=axes, kind=kind) is axes
     marks = {line.get_label(): line.get_xdata()[0] for line in axes.lines[-2:]}
     assert marks == {"mean": float(failure.mean), "median": float(failure.median)}
+    state = result.states.sel(state="s1", time=10).plot_distribution(Figure().subplots(), kind=kind)
+    assert (axes.get_xlabel(), state.get_xlabel()) == ("failure", "s1")
 
 
 @pytest.mark.parametrize(
