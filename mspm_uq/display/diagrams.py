@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from matplotlib import rcParams
+from matplotlib import rc_context, rcParams, rcParamsDefault
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch, FancyBboxPatch
@@ -87,7 +87,9 @@ def _states(study: Mapping[str, Any]) -> Figure:
         else {name: f"\n(start: {plain(share)})" for name, share in start.items()}
     )
     for name in sorted(states, key=lambda state: state not in starts):
-        colour = state_look(study, states, states.index(name))["color"]
+        # The diagram's paper is white in any style, so a style's own colours may not show on it.
+        with rc_context({"axes.prop_cycle": rcParamsDefault["axes.prop_cycle"]}):
+            colour = state_look(study, states, states.index(name))["color"]
         note = "\n(failed)" if name in failed else starts.get(name, "")
         boxes[name] = Box(name + note, colour, _tint(colour), weight=2.6 if name in failed else 1.2)
 
