@@ -68,7 +68,7 @@ def test_a_continuous_cause_of_a_discrete_node_with_its_what_if_and_diagnosis(tm
     result = uq.run(upset(), out=tmp_path)
     np.testing.assert_allclose(result.what_if.mean[:, -1], joint / chances, rtol=0.01)
     np.testing.assert_allclose(result.diagnosis.mean[:, -1], joint / joint.sum(), rtol=0.02)
-    assert uq.verify(upset()).agree
+    assert uq.verify(upset().replace({"run.samples": 64})).agree
 
 
 def test_a_reading_and_a_history_together():

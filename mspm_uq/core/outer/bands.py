@@ -392,7 +392,8 @@ class _FittedDraws:
             around = fit.level_error(nearest_solves(fit, linked, _AROUND), confidence)
             shift = np.maximum(shift, around.shift + self._outward(level, around.scatter))
             shift = np.maximum(shift, self._pulled_error(level, doubt, confidence))
-        shift += np.where(fit.is_close, _EXTRAPOLATED, _ROUGHLY_EXTRAPOLATED) * fit.beyond_solves(linked)
+        beyond = fit.beyond_solves(linked)
+        shift += _EXTRAPOLATED * beyond
 
         misplaced, misweighed = _misplaced(sample, value_of(fit.held_out), value, level)
         far = misplaced * ~near + misweighed
@@ -401,6 +402,10 @@ class _FittedDraws:
         high = linked + np.hypot(law.at(level + wider) - linked, shift)
         # A fit leads past the last solve only as far as it is sure of.
         found = np.array([np.clip(fit.within_solves(linked), low, high), low, high])
+        # A rough fit needs more room there, which says nothing of where the value lies.
+        rougher = np.where(fit.is_close, 0.0, _ROUGHLY_EXTRAPOLATED - _EXTRAPOLATED) * beyond
+        found[1:] += np.array([-rougher, rougher])
+        low, high = found[1:]
 
         countable = (np.count_nonzero(misplaced, axis=0) >= _ENOUGH_MISPLACED) & (sample.histories is None)
         if countable.any():

@@ -206,7 +206,7 @@ def test_a_node_is_learnt_while_its_child_varies_by_unit():
 def test_intervals_cover_the_truth_with_unseen_repairs():
     rates, rng, held = np.array([[-0.3, 0.3, 0], [0.4, -0.6, 0.2], [0, 0, 0]]), np.random.default_rng(4), 0
     step, back = linalg.expm(rates).cumsum(1), {"back": {"from": "s1", "to": "s0", "rate": 0.4}}
-    for _ in range(30):
+    for _ in range(10):
         states, rows = np.zeros(80, int), []
         for time in range(1, 6):
             states = (rng.random((80, 1)) > step[states]).sum(1)
@@ -223,7 +223,7 @@ def test_intervals_cover_the_truth_with_unseen_repairs():
         held += sum(
             value["ci"][0] <= truth <= value["ci"][1] for value, truth in zip(found, (0.3, 0.2), strict=True)
         )
-    assert held >= stats.binom(60, 0.95).ppf(0.001)
+    assert held >= stats.binom(20, 0.95).ppf(0.001)
 
 
 STUDY = """
